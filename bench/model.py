@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
-from tests.support.processes import Process
-from tests.support.servers import Server
+from testbed.processes import Process
+from testbed.servers import Server
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Peer:
     description: str  # With its processes and encrypted links.
     open_route: Callable[[Site, Server], AbstractContextManager[Route]]
     schemes: tuple[str, ...] = ("tcp",)
-    # A relay's delay only acts on a peer with a window of its own: see tests.support.relay.
+    # A relay's delay only acts on a peer with a window of its own: see testbed.relay.
     has_window: bool = False
     loads: tuple[str, ...] = ()  # The only loads that it carries, if not all of its schemes.
     skips: tuple[str, ...] = ()  # Loads that would tell little more about it, left out for time.

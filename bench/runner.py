@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from bench.model import Check, Load, Peer, Round, Route
 from bench.peers.product import PUMPS
-from tests.support.servers import Server
+from testbed.servers import Server
 
 # Far above what they take, so that one that hangs cannot hold up a run that nobody watches.
 ROUND_SECONDS, CHECK_SECONDS = 60, 420

@@ -14,7 +14,7 @@ import click
 from bench.peers.product import PUMPS
 from bench.report import table
 from bench.soak_scene import REFUSALS, Scene
-from tests.support.sockets import MIB
+from testbed.sockets import MIB
 
 LOAD_PAUSE, FAULT_PAUSE = 0.1, 3.0  # Seconds, on average.
 # The first part warms up. The second and the last are compared.

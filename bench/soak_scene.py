@@ -14,11 +14,11 @@ from websockets.exceptions import InvalidHandshake
 from websockets.sync.client import connect as connect_websocket
 from websockets.sync.server import ServerConnection, serve
 
-from tests.support.processes import LOOPBACK, PATIENCE
-from tests.support.raw import raw_session
-from tests.support.relay import Relay
-from tests.support.servers import scratch_directory
-from tests.support.sockets import (
+from testbed.processes import LOOPBACK, PATIENCE
+from testbed.raw import raw_session
+from testbed.relay import Relay
+from testbed.servers import scratch_directory
+from testbed.sockets import (
     KIB,
     MIB,
     Backend,
@@ -32,7 +32,7 @@ from tests.support.sockets import (
     transfer,
     udp_url,
 )
-from tests.support.stack import ANY_PORT, PUMP_MIXES, Stack
+from testbed.stack import ANY_PORT, PUMP_MIXES, Stack
 
 
 class Refused(Exception):

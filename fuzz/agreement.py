@@ -7,9 +7,9 @@ from typing import Any
 import trio
 
 from fuzz import seeds
-from tests.support import raw
+from testbed import raw
 from tunnelplane.core.pump import EndpointOptions, Framing, LinkFault, Pump, Stream
-from tunnelplane.core.pumps import open_pump
+from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.wire.grpc import Headers
 from tunnelplane.wire.limits import MIB
 

@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from urllib.parse import unquote
 
-from tunnelplane.bypass.brokers import envelopes
+from tunnelplane.cluster.brokers import envelopes
 from tunnelplane.config import addresses
-from tunnelplane.wire import globs, http_headers, http_paths, topics, websocket
+from tunnelplane.wire import globs, topics, websocket
 from tunnelplane.wire.grpc import Status
-from tunnelplane.wire.http_errors import ProxyError
+from tunnelplane.wire.http import headers as http_headers
+from tunnelplane.wire.http import paths as http_paths
+from tunnelplane.wire.http.errors import ProxyError
 
 
 def _text(data: bytes) -> str:

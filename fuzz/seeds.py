@@ -4,8 +4,8 @@ import random
 import struct
 from collections.abc import Iterator
 
-from tests.support import raw
-from tests.support.raw import frame
+from testbed import raw
+from testbed.raw import frame
 from tunnelplane.wire import tunnelplane_pb2 as pb
 
 Envelope = type[pb.UpstreamMessage] | type[pb.DownstreamMessage]

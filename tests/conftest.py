@@ -5,10 +5,10 @@ import signal
 import pytest
 from xdist.scheduler import LoadFileScheduling
 
-from tests.support import servers
-from tests.support.processes import PROXY_VARIABLES
-from tests.support.sockets import Listener
-from tests.support.stack import PUMP_MIXES, Stack
+from testbed import servers
+from testbed.processes import PROXY_VARIABLES
+from testbed.sockets import Listener
+from testbed.stack import PUMP_MIXES, Stack
 
 SLOW_FOLDERS = ("tests/cluster/", "tests/packaging/", "tests/system/", "tests/interop/")
 

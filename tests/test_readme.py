@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from tests.support import servers
-from tests.support.docs import DOCS, example
-from tests.support.processes import LOOPBACK, free_port
-from tests.support.shell import run_shell
+from testbed import servers
+from testbed.docs import DOCS, example
+from testbed.processes import LOOPBACK, free_port
+from testbed.shell import run_shell
 
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 

@@ -15,7 +15,7 @@ from bench.bypass.watch import watch
 from bench.peers.product import PUMPS
 from bench.report import Json
 from bench.runner import progress
-from tests.support.cluster_servers import RabbitMQ, Redis
+from testbed.cluster_servers import RabbitMQ, Redis
 
 PAGE = Path(__file__).parents[2] / "docs" / "cluster.md"
 START, END = (

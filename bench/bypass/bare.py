@@ -7,8 +7,8 @@ import time
 import aiormq
 from aiormq.abc import DeliveredMessage
 
-from tests.support.processes import python_process
-from tests.support.sockets import KIB, MIB
+from testbed.processes import python_process
+from testbed.sockets import KIB, MIB
 
 # A full frame, and a full batch.
 MESSAGE_SIZES = (256 * KIB, MIB)

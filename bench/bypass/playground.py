@@ -6,12 +6,12 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from bench.bypass.site import PAGE, serve_page
-from tests.support.cluster import Cluster
-from tests.support.cluster_servers import RabbitMQ, Redis
-from tests.support.processes import LOOPBACK, TUNNELPLANE
-from tests.support.servers import scratch_directory
-from tests.support.sockets import MIB
-from tests.support.stack import Pumps
+from testbed.cluster import Cluster
+from testbed.cluster_servers import RabbitMQ, Redis
+from testbed.processes import LOOPBACK, TUNNELPLANE
+from testbed.servers import scratch_directory
+from testbed.sockets import MIB
+from testbed.stack import Pumps
 
 TOUR = """
 RabbitMQ   {rabbitmq.url}  (pid {rabbitmq.process.popen.pid})

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from tests.support.metrics import BYPASS, Metrics
+from testbed.metrics import BYPASS, Metrics
 
 DATA, ACK, CHUNK = TYPES = ("tunnel_data", "tunnel_ack", "proxy_http_body_chunk")
 RESULTS = ("hit", "rmq_fallback", "full_buffer", "disabled")

@@ -6,11 +6,11 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from bench.loads import beside_bulk
-from tests.support.cluster import Cluster
-from tests.support.cluster_servers import RabbitMQ, Redis
-from tests.support.processes import LOOPBACK, Process, free_port
-from tests.support.servers import scratch_directory
-from tests.support.stack import ANY_PORT, Pumps
+from testbed.cluster import Cluster
+from testbed.cluster_servers import RabbitMQ, Redis
+from testbed.processes import LOOPBACK, Process, free_port
+from testbed.servers import scratch_directory
+from testbed.stack import ANY_PORT, Pumps
 from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 NEAR, FAR = "sv::both::near", "sv::both::far"

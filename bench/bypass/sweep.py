@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from bench.bypass import traffic
 from bench.bypass.rates import ACK, CHUNK, DATA, Frames, hit_percent, scrape
 from bench.bypass.site import ANY_FAR, ANY_OF_BOTH, FAR, NEAR, Site
-from tests.support.cluster import set_bypass
-from tests.support.processes import wait_until
-from tests.support.sockets import KIB
+from testbed.cluster import set_bypass
+from testbed.processes import wait_until
+from testbed.sockets import KIB
 
 LANES = 4
 TUNNELS_PER_LANE = 4

@@ -10,8 +10,8 @@ from contextlib import ExitStack, closing, contextmanager
 
 from bench.bypass.site import PAGE, PAGE_BYTES
 from bench.loads.beside_bulk import REQUEST
-from tests.support.processes import LOOPBACK, PATIENCE
-from tests.support.sockets import KIB, MIB, connect, receive_all, receive_exactly
+from testbed.processes import LOOPBACK, PATIENCE
+from testbed.sockets import KIB, MIB, connect, receive_all, receive_exactly
 
 ECHO = REQUEST[:1]  # The backend echoes a connection that starts with this, and discards others.
 SLOW_READER_RATE = 20e6

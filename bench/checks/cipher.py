@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bench.model import Check, Figure, Round
-from tests.support.processes import program, run
+from testbed.processes import program, run
 
 RECORD_BYTES = 16 * 1024
 RATE = Figure("Four passes of AES-128-GCM, on one core", "MB/s", True, baseline="openssl speed")

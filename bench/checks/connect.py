@@ -13,10 +13,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 from bench.model import Check, Figure, Round, Target
-from tests.connect.site import Site, tunnel_through
-from tests.support import servers
-from tests.support.processes import LOOPBACK, Process, free_port, program
-from tests.support.sockets import MIB, connect
+from testbed import servers
+from testbed.connect_site import Site, tunnel_through
+from testbed.processes import LOOPBACK, Process, free_port, program
+from testbed.sockets import MIB, connect
 
 PEER, SMALL = "nghttpx", "1,000 rows"
 SECONDS = 1.0

@@ -9,10 +9,10 @@ from bench.checks.memory import for_each_role
 from bench.loads import redis
 from bench.model import Check, Figure, Round, Route, Target
 from bench.peers.product import NO_RESUME, PUMPS, open_route, open_service, start_forward
-from tests.support import servers
-from tests.support.crowd import idle_sessions
-from tests.support.processes import raise_descriptor_limit
-from tests.support.sockets import KIB, connect, receive_exactly
+from testbed import servers
+from testbed.crowd import idle_sessions
+from testbed.processes import raise_descriptor_limit
+from testbed.sockets import KIB, connect, receive_exactly
 
 FEW_TUNNELS, TUNNELS, SESSIONS = 1_000, 10_000, 1_000
 OPENS_AT_ONCE = 100

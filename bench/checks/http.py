@@ -10,8 +10,8 @@ from statistics import median
 from bench.checks.memory import STALL_SECONDS, discard, for_each_role, send_zeros
 from bench.model import Check, Figure, Round, Site, Target
 from bench.peers.product import open_route
-from tests.support import web
-from tests.support.sockets import MIB, Listener, connect, receive_exactly
+from testbed import web
+from testbed.sockets import MIB, Listener, connect, receive_exactly
 
 HTTP = Site(nullcontext, "http")
 EVENT = web.chunk(b"data: " + b"x" * 50 + b"\n\n")

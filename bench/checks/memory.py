@@ -8,7 +8,7 @@ from contextlib import nullcontext
 
 from bench.model import Check, Figure, Round, Site, Target
 from bench.peers.product import PUMPS, open_route
-from tests.support.sockets import MIB, Listener, receive_exactly
+from testbed.sockets import MIB, Listener, receive_exactly
 
 ROLES = ("forward", "gateway", "expose")
 TRANSFER_BYTES = 2 * 10**9

@@ -14,11 +14,11 @@ from typing import Any
 from bench.checks.memory import STALL_SECONDS, discard
 from bench.loads.http import requests_a_second
 from bench.model import Check, Figure, Round, Target
-from tests.sidecar.helpers import start_sidecar, terminator
-from tests.support import web
-from tests.support.servers import scratch_directory
-from tests.support.sockets import MIB, Backend, connect
-from tests.support.stack import ANY_PORT, PUMP_MIXES, Node, Stack
+from testbed import web
+from testbed.servers import scratch_directory
+from testbed.sidecars import start_sidecar, terminator
+from testbed.sockets import MIB, Backend, connect
+from testbed.stack import ANY_PORT, PUMP_MIXES, Node, Stack
 from tunnelplane.middleware import Exchange, Middleware, Result
 from tunnelplane.middleware.redaction import mask_assigned_secrets, mask_openai_keys, redact
 

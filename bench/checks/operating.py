@@ -11,10 +11,10 @@ from bench.checks.crowd import OPENS_AT_ONCE, QUOTAS, TUNNELS, ping_all
 from bench.loads import redis
 from bench.model import Check, Figure, Round, Target
 from bench.peers.product import open_service, start_forward
-from tests.support import servers
-from tests.support.admin import WITH_PASSWORD, api_of, ok
-from tests.support.processes import raise_descriptor_limit
-from tests.support.sockets import connect
+from testbed import servers
+from testbed.admin import WITH_PASSWORD, api_of, ok
+from testbed.processes import raise_descriptor_limit
+from testbed.sockets import connect
 
 # What the status page asks for, twice as often.
 POLLED_PATHS = ("/proxy/status", "/tunnels")

@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterator
 
 from bench.model import Check, Figure, Round, Target
-from tests.support.processes import LOOPBACK, run
-from tests.support.servers import scratch_directory
-from tests.support.sockets import MIB, closed_port
-from tests.support.stack import PUMP_MIXES, Stack
+from testbed.processes import LOOPBACK, run
+from testbed.servers import scratch_directory
+from testbed.sockets import MIB, closed_port
+from testbed.stack import PUMP_MIXES, Stack
 
 TRIO = "import trio"
 SIZE = Figure("A connected sidecar", "MiB", False, (Target("goal", 60),), None)

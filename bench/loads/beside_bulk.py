@@ -14,9 +14,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 from bench.model import Figure, Load, Route, Site, Target
-from tests.support.processes import LOOPBACK, free_port, python_process
-from tests.support.servers import Server
-from tests.support.sockets import MIB, connect, echo, receive_all, receive_exactly
+from testbed.processes import LOOPBACK, free_port, python_process
+from testbed.servers import Server
+from testbed.sockets import MIB, connect, echo, receive_all, receive_exactly
 
 P99 = Figure("Round trip beside a bulk flow, p99", "µs", False, (Target("goal", 0.5),))
 BULK = Figure("The bulk flow beside it", "MB/s", True)

@@ -1,7 +1,7 @@
 """Bulk transfers, from iperf3. Rates are those that the receiver saw."""
 
 from bench.model import Figure, Load, Route, Site, Target
-from tests.support.servers import Server, iperf3, iperf3_client
+from testbed.servers import Server, iperf3, iperf3_client
 
 DOWN = ("bulk-down", "bulk-down-8")  # For peers that treat both directions alike to skip.
 GOAL = Target("goal", 1.2)

@@ -4,9 +4,9 @@ import re
 from functools import partial
 
 from bench.model import Figure, Load, Route, Site, Target
-from tests.support import web
-from tests.support.processes import LOOPBACK, program, run
-from tests.support.servers import Server
+from testbed import web
+from testbed.processes import LOOPBACK, program, run
+from testbed.servers import Server
 
 SITE = Site(web.nginx, "http")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bench.model import Figure, Load, Route, Site, Target
-from tests.support.servers import Server, postgres, postgres_client
+from testbed.servers import Server, postgres, postgres_client
 
 RATE = Figure("pgbench -S, 16 clients", "1/s", True, (Target("goal", 1.3),))
 

@@ -3,9 +3,9 @@
 import csv
 
 from bench.model import Figure, Load, Route, Site, Target
-from tests.support import servers
-from tests.support.processes import LOOPBACK, program, run
-from tests.support.servers import Server
+from testbed import servers
+from testbed.processes import LOOPBACK, program, run
+from testbed.servers import Server
 
 SITE = Site(servers.redis)
 SECONDS = 1.0

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bench.model import Figure, Load, Route, Site, Target
-from tests.support.processes import LOOPBACK, free_port, python_process
-from tests.support.servers import Server
+from testbed.processes import LOOPBACK, free_port, python_process
+from testbed.servers import Server
 
 SIZE = 1200
 IN_FLIGHT = 64  # As many as a socket's default buffer is sure to hold.

@@ -12,10 +12,10 @@ from websockets.exceptions import ConnectionClosed
 from websockets.frames import Frame, Opcode
 
 from bench.model import Figure, Load, Route, Site, Target
-from tests.support.processes import LOOPBACK, free_port, python_process
-from tests.support.servers import Server
-from tests.support.sockets import receive_exactly
-from tests.websocket.rig import raw_upgrade
+from testbed.processes import LOOPBACK, free_port, python_process
+from testbed.servers import Server
+from testbed.sockets import receive_exactly
+from testbed.websocket import raw_upgrade
 
 SIZE = 256
 CONNECTIONS = 16

@@ -5,8 +5,8 @@ from contextlib import ExitStack, contextmanager
 
 from bench.model import Peer, Route, Site
 from bench.peers.distance import port_for_caller
-from tests.support.processes import LOOPBACK, Process, free_port
-from tests.support.servers import Server, sshd
+from testbed.processes import LOOPBACK, Process, free_port
+from testbed.servers import Server, sshd
 
 # A terminal makes both ends set TCP_NODELAY. With -N they leave Nagle on, which slows them.
 OPTIONS = ("-tt", "-c", "aes128-gcm@openssh.com", "-oExitOnForwardFailure=yes")

@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 
 from bench.model import Site
-from tests.support.relay import Relay
+from testbed.relay import Relay
 
 
 def port_for_caller(cleanup: ExitStack, site: Site, port: int) -> int:

@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager
 
 from bench.model import Peer, Route, Site
 from bench.peers.distance import port_for_caller
-from tests.support.processes import LOOPBACK, Process, free_port
-from tests.support.servers import Server, scratch_directory
+from testbed.processes import LOOPBACK, Process, free_port
+from testbed.servers import Server, scratch_directory
 
 COMMON = {"auth": {"token": "bench"}}
 SERVICE = {"name": "bench", "type": "stcp", "secretKey": "bench"}

@@ -5,9 +5,9 @@ from contextlib import ExitStack, contextmanager
 
 from bench.loads.bulk import DOWN
 from bench.model import Peer, Route, Site
-from tests.support.certificates import make_certificate
-from tests.support.processes import LOOPBACK, Process, free_port, program
-from tests.support.servers import Server, scratch_directory
+from testbed.certificates import make_certificate
+from testbed.processes import LOOPBACK, Process, free_port, program
+from testbed.servers import Server, scratch_directory
 
 CONFIG = """\
 global

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import tunnelplane
 from bench.model import Peer, Route, Site
 from bench.peers.product import HINT, TARGET, open_service
-from tests.support.processes import python_process
-from tests.support.servers import Server
+from testbed.processes import python_process
+from testbed.servers import Server
 from tunnelplane import logs
 
 

@@ -8,9 +8,9 @@ from typing import Any
 from bench.loads.bulk import DOWN
 from bench.model import Peer, Route, Site
 from bench.peers.distance import port_for_caller
-from tests.support.processes import LOOPBACK
-from tests.support.servers import Server, scratch_directory
-from tests.support.stack import ANY_PORT, PUMP_MIXES, Stack
+from testbed.processes import LOOPBACK
+from testbed.servers import Server, scratch_directory
+from testbed.stack import ANY_PORT, PUMP_MIXES, Stack
 
 PUMPS = ("native", "portable")
 TARGET, HINT = "sv::bench", "backend"

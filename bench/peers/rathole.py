@@ -7,9 +7,9 @@ from pathlib import Path
 
 from bench.loads.bulk import DOWN
 from bench.model import Peer, Route, Site
-from tests.support.certificates import make_certificate
-from tests.support.processes import LOOPBACK, Process, free_port, program, run
-from tests.support.servers import Server, scratch_directory
+from testbed.certificates import make_certificate
+from testbed.processes import LOOPBACK, Process, free_port, program, run
+from testbed.servers import Server, scratch_directory
 
 CONFIG = """\
 [{role}]

@@ -10,8 +10,8 @@ from hypercorn.asyncio import serve
 from hypercorn.config import Config
 
 from bench.model import Peer, Route, Site
-from tests.support.processes import LOOPBACK, free_port, python_process
-from tests.support.servers import Server
+from testbed.processes import LOOPBACK, free_port, python_process
+from testbed.servers import Server
 
 HOP_BY_HOP = (b"connection", b"keep-alive", b"transfer-encoding", b"host")
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from bench.model import Peer, Route, Site
-from tests.support.processes import LOOPBACK, Process, free_port, program
-from tests.support.servers import Server
+from testbed.processes import LOOPBACK, Process, free_port, program
+from testbed.servers import Server
 
 # Each kind's addresses. socat forks a child for each connection or source.
 STREAM = ("TCP4-LISTEN:{port},bind={host},fork,nodelay,backlog=128", "TCP4:{host}:{port},nodelay")

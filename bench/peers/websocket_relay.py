@@ -13,8 +13,8 @@ from trio_websocket import (
 )
 
 from bench.model import Peer, Route, Site
-from tests.support.processes import LOOPBACK, free_port, python_process
-from tests.support.servers import Server
+from testbed.processes import LOOPBACK, free_port, python_process
+from testbed.servers import Server
 
 
 def run_relay(port: int, next_port: int) -> None:

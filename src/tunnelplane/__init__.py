@@ -4,12 +4,10 @@
 blocking code. Each name is imported when it is first used, so that a command loads only its own.
 """
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING
 
-from .version import VERSION as __version__
+from tunnelplane.version import VERSION as __version__
 
 __all__ = [
     "Client",
@@ -34,12 +32,12 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from . import aio, sync
-    from .client.api import Client, connect
-    from .client.http.calls import Headers, Response, StreamedResponse
-    from .client.streams import DatagramFlow, TunnelStream
-    from .client.websocket import WebSocket
-    from .wire.errors import (
+    from tunnelplane import aio, sync
+    from tunnelplane.client.api import Client, connect
+    from tunnelplane.client.http.requests import Headers, Response, StreamedResponse
+    from tunnelplane.client.streams import DatagramFlow, TunnelStream
+    from tunnelplane.client.websocket import WebSocket
+    from tunnelplane.wire.errors import (
         DeniedError,
         DialFailedError,
         QuotaError,
@@ -47,16 +45,16 @@ if TYPE_CHECKING:
         TunnelResetError,
         UnavailableError,
     )
-    from .wire.http_errors import ProxyError
-    from .wire.websocket import WebSocketClosedError
+    from tunnelplane.wire.http.errors import ProxyError
+    from tunnelplane.wire.websocket import WebSocketClosedError
 else:
     # The lightest first.
     _HOMES = (
         ".wire.errors",
-        ".wire.http_errors",
+        ".wire.http.errors",
         ".wire.websocket",
         ".client.streams",
-        ".client.http.calls",
+        ".client.http.requests",
         ".client.api",
     )
 
@@ -72,11 +70,3 @@ else:
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})
-
-    class _Package(ModuleType):
-        def __setattr__(self, name: str, value: object) -> None:
-            # Importing the CONNECT proxy's package would put it in the function's place.
-            if name != "connect" or not isinstance(value, ModuleType):
-                super().__setattr__(name, value)
-
-    sys.modules[__name__].__class__ = _Package

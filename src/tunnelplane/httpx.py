@@ -6,14 +6,14 @@ from typing import Any, Final, TypeVar
 
 import httpx
 
-from . import aio, sync
-from .client import api
-from .client.connection import Connection
-from .client.http.calls import make_head
-from .client.http.transfer import Destination, Transfer
-from .client.portal import Portal
-from .wire.http_errors import ProxyError
-from .wire.http_messages import RequestHead, ResponseHead
+from tunnelplane import aio, sync
+from tunnelplane.client import api
+from tunnelplane.client.http.requests import make_head
+from tunnelplane.client.http.transfer import Destination, Transfer
+from tunnelplane.client.portal import Portal
+from tunnelplane.core.connection import Connection
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.http.messages import RequestHead, ResponseHead
 
 __all__ = ["AsyncTransport", "Transport"]
 

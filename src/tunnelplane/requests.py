@@ -12,13 +12,13 @@ import requests
 import urllib3
 from requests.adapters import HTTPAdapter
 
-from . import sync
-from .client.http.calls import make_head
-from .client.http.transfer import Destination, Transfer
-from .client.portal import Portal
-from .wire.http_errors import ProxyError
-from .wire.http_messages import ResponseHead
-from .wire.limits import MAX_FRAME_BYTES
+from tunnelplane import sync
+from tunnelplane.client.http.requests import make_head
+from tunnelplane.client.http.transfer import Destination, Transfer
+from tunnelplane.client.portal import Portal
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.http.messages import ResponseHead
+from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 __all__ = ["Adapter"]
 

@@ -10,18 +10,18 @@ from typing import Any, Self, Unpack
 
 import trio
 
-from .client import api, streams, websocket
-from .client.http import calls
-from .client.inbox import ByteInbox, Inbox, until_orderly_close
-from .client.options import (
+from tunnelplane.client import api, streams, websocket
+from tunnelplane.client.http import requests
+from tunnelplane.client.inbox import ByteInbox, Inbox, until_orderly_close
+from tunnelplane.client.options import (
     DEFAULT_GATEWAY,
     ConnectOptions,
     ForwardOptions,
     TunnelOptions,
     WebSocketOptions,
 )
-from .client.portal import Portal, open_portal
-from .wire.websocket import NORMAL
+from tunnelplane.client.portal import Portal, open_portal
+from tunnelplane.wire.websocket import NORMAL
 
 __all__ = ["Client", "DatagramFlow", "StreamedResponse", "TunnelStream", "WebSocket", "connect"]
 
@@ -69,13 +69,13 @@ class Client:
             self._portal.call(self._client.expose, backends)
 
     def request(
-        self, method: str, target: str, path: str = "/", **options: Unpack[calls.RequestOptions]
-    ) -> calls.Response:
+        self, method: str, target: str, path: str = "/", **options: Unpack[requests.RequestOptions]
+    ) -> requests.Response:
         return self._portal.call(partial(self._client.request, method, target, path, **options))
 
     @contextmanager
     def stream(
-        self, method: str, target: str, path: str = "/", **options: Unpack[calls.StreamOptions]
+        self, method: str, target: str, path: str = "/", **options: Unpack[requests.StreamOptions]
     ) -> Iterator["StreamedResponse"]:
         with self._portal.enter(self._client.stream(method, target, path, **options)) as response:
             yield StreamedResponse(self._portal, response)
@@ -176,14 +176,14 @@ class WebSocket(_Resource):
 class StreamedResponse:
     """As `tunnelplane.StreamedResponse`."""
 
-    def __init__(self, portal: Portal, response: calls.StreamedResponse) -> None:
+    def __init__(self, portal: Portal, response: requests.StreamedResponse) -> None:
         self.status = response.status
         self.headers = response.headers
         self._response = response
         self._inbox = Inbox(portal, response.receive_some)
 
     @property
-    def trailers(self) -> calls.Headers:
+    def trailers(self) -> requests.Headers:
         return self._response.trailers
 
     def receive_some(self, *, timeout: float | None = None) -> bytes:

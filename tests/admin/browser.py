@@ -8,7 +8,7 @@ import re
 
 from websockets.sync.client import connect
 
-from tests.support.processes import LOOPBACK, PATIENCE, Process, program, wait_until
+from testbed.processes import LOOPBACK, PATIENCE, Process, program, wait_until
 
 
 class Tab:

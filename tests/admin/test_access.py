@@ -7,8 +7,8 @@ import httpx
 import pytest
 import trio
 
-from tests.support.admin import PASSWORD, bearer, ok, open_operated_plane, refusal
-from tests.support.certificates import make_certificate
+from testbed.admin import PASSWORD, bearer, ok, open_operated_plane, refusal
+from testbed.certificates import make_certificate
 from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.ip_filter import client_address, why_blocked
 from tunnelplane.admin.logins import GUESS_WINDOW_SECONDS, MAX_GUESSES, Logins

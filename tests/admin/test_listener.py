@@ -3,7 +3,7 @@ import contextlib
 import trio
 import trio.testing
 
-from tests.support import raw
+from testbed import raw
 from tunnelplane.admin import listener
 from tunnelplane.admin.server import respond
 from tunnelplane.config.addresses import Address

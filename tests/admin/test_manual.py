@@ -5,10 +5,10 @@ import re
 
 import yaml
 
-from tests.support.admin import open_operated_plane
-from tests.support.docs import DOCS, example
-from tests.support.processes import free_port
-from tests.support.shell import run_shell
+from testbed.admin import open_operated_plane
+from testbed.docs import DOCS, example
+from testbed.processes import free_port
+from testbed.shell import run_shell
 from tunnelplane.config.admin import GatewayAdmin
 from tunnelplane.config.decode import decode_plain
 

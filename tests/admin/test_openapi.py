@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.admin import PASSWORD, WITH_PASSWORD, api_of, ok
-from tests.support.processes import run
-from tests.support.stack import PUMP_MIXES
+from testbed.admin import PASSWORD, WITH_PASSWORD, api_of, ok
+from testbed.processes import run
+from testbed.stack import PUMP_MIXES
 
 
 @pytest.fixture

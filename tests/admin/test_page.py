@@ -6,10 +6,10 @@ from contextlib import ExitStack
 import pytest
 
 import tunnelplane
+from testbed.processes import LOOPBACK, free_port, wait_until
+from testbed.sockets import Backend
+from testbed.stack import PUMP_MIXES, Stack
 from tests.admin.browser import open_tab
-from tests.support.processes import LOOPBACK, free_port, wait_until
-from tests.support.sockets import Backend
-from tests.support.stack import PUMP_MIXES, Stack
 
 PASSWORD = "pässword of the 🐙 operator"
 ENVIRONMENT = {"TUNNELPLANE_ADMIN_PASSWORD": PASSWORD}

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
-from tests.support.admin import ENCRYPTION_KEY, PASSWORD, WITH_PASSWORD, api_of, ok
-from tests.support.processes import LOOPBACK, TUNNELPLANE, run
-from tests.support.sockets import closed_port
-from tests.support.stack import PUMP_MIXES, gateway_file
+from testbed.admin import ENCRYPTION_KEY, PASSWORD, WITH_PASSWORD, api_of, ok
+from testbed.processes import LOOPBACK, TUNNELPLANE, run
+from testbed.sockets import closed_port
+from testbed.stack import PUMP_MIXES, gateway_file
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from prometheus_client import Counter
 
 from tunnelplane.admin import serve_admin
 from tunnelplane.config.addresses import Address
-from tunnelplane.core.sockets import ListenError
+from tunnelplane.net.sockets import ListenError
 
 ANY_PORT = Address("127.0.0.1", 0)
 

@@ -6,15 +6,15 @@ import pytest
 import trio
 import trio.testing
 
-from tests.support.in_process import open_plane
-from tests.support.parts import eventually
-from tests.support.processes import LOOPBACK
-from tests.support.sockets import MIB, noise
-from tunnelplane.backends import custody, terminator
-from tunnelplane.client.expose import expose
-from tunnelplane.client.tunnels import Target, open_tunnel
+from testbed.in_process import open_plane
+from testbed.parts import eventually
+from testbed.processes import LOOPBACK
+from testbed.sockets import MIB, noise
+from tunnelplane.backends import terminator, tunnel_table
+from tunnelplane.backends.expose import expose
 from tunnelplane.config.backend import Backend
 from tunnelplane.core.tunnel import State
+from tunnelplane.forwards.tunnels import Target, open_tunnel
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import QuotaError, TunnelResetError
@@ -227,7 +227,7 @@ async def test_closed_tunnels_that_a_backend_leaves_unread_are_bounded_and_kept(
         await tunnel.run()
 
     monkeypatch.setattr(terminator, "join_tcp", never_read)
-    monkeypatch.setattr(custody, "MIN_CLOSING", 2)
+    monkeypatch.setattr(tunnel_table, "MIN_CLOSING", 2)
     async with open_scene(tmp_path, "portable", quota_of(1)) as scene:
         request = Target("sv::db").to_open(pb.TunnelOpen.TCP)
         for _ in range(3):

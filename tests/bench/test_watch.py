@@ -3,7 +3,7 @@
 from click.testing import CliRunner
 
 from bench.bypass.__main__ import main
-from tests.support.stack import ANY_PORT, PUMP_MIXES, Stack
+from testbed.stack import ANY_PORT, PUMP_MIXES, Stack
 
 
 def watch(address):

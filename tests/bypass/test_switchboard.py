@@ -4,6 +4,7 @@ from collections import defaultdict
 import pytest
 import trio
 
+from testbed.parts import eventually
 from tests.gateway.fixtures import on_both_pumps
 from tests.gateway.rig import (
     BYPASS,
@@ -15,9 +16,8 @@ from tests.gateway.rig import (
     establish,
     pass_time,
 )
-from tests.support.parts import eventually
-from tunnelplane.bypass.registries import MemoryRegistry
 from tunnelplane.bypass.switchboard import GAP_SECONDS
+from tunnelplane.cluster.registries import MemoryRegistry
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import MAX_FRAME_BYTES, MIB
 

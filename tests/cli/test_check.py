@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 from click.testing import CliRunner
 
-from tests.support.processes import TUNNELPLANE, program, run
+from testbed.processes import TUNNELPLANE, program, run
 from tunnelplane.cli import certificates
 from tunnelplane.cli.check import command
 from tunnelplane.cli.init import write_starter

@@ -5,8 +5,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.processes import TUNNELPLANE, Process, free_port, run
-from tunnelplane.cli import tour, tour_props
+from testbed.processes import TUNNELPLANE, Process, free_port, run
+from tunnelplane.cli import demo_backends, demo_steps
 from tunnelplane.wire.errors import TunnelplaneError
 
 
@@ -29,10 +29,10 @@ async def test_it_fails_if_what_comes_back_differs(tmp_path, monkeypatch):
         async for data in stream:
             await stream.send_all(data[::-1])
 
-    monkeypatch.setattr(tour_props, "echo_bytes", garble)
+    monkeypatch.setattr(demo_backends, "echo_bytes", garble)
     differ = pytest.RaisesExc(TunnelplaneError, match="the bytes that came back differ")
     with pytest.RaisesGroup(differ, flatten_subgroups=True, allow_unwrapped=True):
-        await tour.take_tour(tmp_path)
+        await demo_steps.take_tour(tmp_path)
 
 
 def test_the_commands_that_it_suggests_work(tmp_path):

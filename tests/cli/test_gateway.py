@@ -5,9 +5,9 @@ import socket
 import pytest
 from click.testing import CliRunner
 
-from tests.support.metrics import http_get
-from tests.support.processes import LOOPBACK, TUNNELPLANE, run
-from tests.support.stack import ANY_PORT, Node
+from testbed.metrics import http_get
+from testbed.processes import LOOPBACK, TUNNELPLANE, run
+from testbed.stack import ANY_PORT, Node
 from tunnelplane.cli.gateway import command
 
 

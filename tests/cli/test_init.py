@@ -5,8 +5,8 @@ import stat
 
 import pytest
 
-from tests.support.docs import example
-from tests.support.processes import TUNNELPLANE, run
+from testbed.docs import example
+from testbed.processes import TUNNELPLANE, run
 from tunnelplane.cli.init import write_starter
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.errors import ConfigError

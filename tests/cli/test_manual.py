@@ -6,7 +6,7 @@ import shlex
 import click
 import pytest
 
-from tests.support.docs import DOCS, examples
+from testbed.docs import DOCS, examples
 from tunnelplane.cli.main import program
 
 

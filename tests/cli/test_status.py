@@ -7,11 +7,11 @@ import pytest
 from click.testing import CliRunner
 
 import tunnelplane
-from tests.support.docs import example
-from tests.support.processes import LOOPBACK, TUNNELPLANE, Process, free_port, run
-from tests.support.shell import run_shell
-from tests.support.sockets import Backend, closed_port
-from tests.support.stack import ANY_PORT, PUMP_MIXES, Stack
+from testbed.docs import example
+from testbed.processes import LOOPBACK, TUNNELPLANE, Process, free_port, run
+from testbed.shell import run_shell
+from testbed.sockets import Backend, closed_port
+from testbed.stack import ANY_PORT, PUMP_MIXES, Stack
 from tunnelplane.cli.status import command
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.wire.errors import TunnelplaneError

@@ -2,9 +2,9 @@
 
 import pytest
 
-from tests.support.cluster import Cluster
-from tests.support.cluster_servers import RabbitMQ, Redis
-from tests.support.stack import PUMP_MIXES
+from testbed.cluster import Cluster
+from testbed.cluster_servers import RabbitMQ, Redis
+from testbed.stack import PUMP_MIXES
 
 
 @pytest.fixture(scope="package")

@@ -6,12 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.admin import PASSWORD, api_of, ok, refusal
-from tests.support.cluster import Cluster
-from tests.support.processes import LOOPBACK, TUNNELPLANE, run, wait_until
-from tests.support.servers import postgres
-from tests.support.sockets import Listener, assert_carries, assert_reset
-from tests.support.stack import ANY_PORT, PUMP_MIXES
+from testbed.admin import PASSWORD, api_of, ok, refusal
+from testbed.cluster import Cluster
+from testbed.processes import LOOPBACK, TUNNELPLANE, run, wait_until
+from testbed.servers import postgres
+from testbed.sockets import Listener, assert_carries, assert_reset
+from testbed.stack import ANY_PORT, PUMP_MIXES
 
 
 @pytest.fixture(scope="module")

@@ -6,10 +6,10 @@ import secrets
 import pytest
 import trio
 
-from tests.support.parts import Running, eventually, metric
-from tests.support.sockets import KIB, noise
-from tunnelplane.bypass.brokers import MemoryBroker
-from tunnelplane.bypass.brokers.rabbitmq import RabbitBroker
+from testbed.parts import Running, eventually, metric
+from testbed.sockets import KIB, noise
+from tunnelplane.cluster.brokers import MemoryBroker
+from tunnelplane.cluster.brokers.rabbitmq import RabbitBroker
 from tunnelplane.wire.limits import MAX_MESSAGE_BYTES
 
 

@@ -2,10 +2,10 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.support import servers
-from tests.support.flows import Flow
-from tests.support.processes import wait_until
-from tests.support.sockets import closed_port
+from testbed import servers
+from testbed.flows import Flow
+from testbed.processes import wait_until
+from testbed.sockets import closed_port
 
 
 def in_order(*gateways):

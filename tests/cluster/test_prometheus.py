@@ -11,15 +11,15 @@ import yaml
 from click.testing import CliRunner
 
 from bench.bypass.__main__ import main as bench_bypass
-from tests.proxies.rig import proxy
-from tests.sidecar.helpers import start_sidecar, terminator
-from tests.support import web
-from tests.support.cluster import Cluster
-from tests.support.flows import Flow
-from tests.support.metrics import BYPASS, http_get
-from tests.support.processes import LOOPBACK, Process, free_port, program, run, wait_until
-from tests.support.sockets import Listener, datagram_socket, is_reset, udp_url
-from tests.support.stack import ANY_PORT, PUMP_MIXES
+from testbed import web
+from testbed.cluster import Cluster
+from testbed.flows import Flow
+from testbed.metrics import BYPASS, http_get
+from testbed.processes import LOOPBACK, Process, free_port, program, run, wait_until
+from testbed.sidecars import start_sidecar, terminator
+from testbed.sockets import Listener, datagram_socket, is_reset, udp_url
+from testbed.stack import ANY_PORT, PUMP_MIXES
+from tests.net.proxies.rig import proxy
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 ADMIN = ("--admin", ANY_PORT)

@@ -11,15 +11,15 @@ import aiormq
 import pytest
 import trio
 
-from tests.support.parts import Running, eventually, metric
-from tests.support.processes import LOOPBACK
-from tests.support.relay import Relay
-from tests.support.sockets import KIB, MIB, closed_port
-from tunnelplane.bypass.brokers import rabbitmq as rabbitmq_module
-from tunnelplane.bypass.brokers.amqp import Link
-from tunnelplane.bypass.brokers.rabbitmq import RabbitBroker, queue_name
-from tunnelplane.bypass.servers import ServerUrl
-from tunnelplane.core.asyncio_bridge import run_asyncio
+from testbed.parts import Running, eventually, metric
+from testbed.processes import LOOPBACK
+from testbed.relay import Relay
+from testbed.sockets import KIB, MIB, closed_port
+from tunnelplane.cluster.brokers import rabbitmq as rabbitmq_module
+from tunnelplane.cluster.brokers.amqp import Link
+from tunnelplane.cluster.brokers.rabbitmq import RabbitBroker, queue_name
+from tunnelplane.cluster.servers import ServerUrl
+from tunnelplane.net.asyncio_bridge import run_asyncio
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Bindings in Redis hold for the callers of every gateway."""
 
-from tests.support.processes import wait_until
-from tests.support.sockets import Listener, assert_carries
+from testbed.processes import wait_until
+from testbed.sockets import Listener, assert_carries
 
 
 def test_a_key_keeps_its_instance_through_another_gateway_until_that_instance_goes(cluster):

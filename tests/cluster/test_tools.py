@@ -10,7 +10,7 @@ from bench.bypass.bare import bare_rate
 from bench.bypass.rates import CHUNK, DATA
 from bench.bypass.site import open_site
 from bench.bypass.sweep import ACROSS, OFF, SHARES, TOGETHER, measure
-from tests.support.processes import run
+from testbed.processes import run
 
 
 def test_the_sweep_finds_the_rates_that_the_placement_gives(rabbitmq, redis):

@@ -8,12 +8,12 @@ import re
 
 import pytest
 
-from tests.support.cluster import Cluster, problem, set_bypass, wait_until_ready
-from tests.support.flows import Flow
-from tests.support.metrics import BYPASS
-from tests.support.processes import wait_until
-from tests.support.sockets import MIB, Listener, assert_same, is_reset, noise, transfer
-from tests.support.stack import PUMP_MIXES
+from testbed.cluster import Cluster, problem, set_bypass, wait_until_ready
+from testbed.flows import Flow
+from testbed.metrics import BYPASS
+from testbed.processes import wait_until
+from testbed.sockets import MIB, Listener, assert_same, is_reset, noise, transfer
+from testbed.stack import PUMP_MIXES
 
 QUOTA = 3
 NO_RESUME = ("--resume-grace", "0")

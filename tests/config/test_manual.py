@@ -7,7 +7,7 @@ import msgspec
 import pytest
 import yaml
 
-from tests.support.docs import DOCS, example
+from testbed.docs import DOCS, example
 from tunnelplane.config.backend import Backend
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.gateway import GatewayConfig, load_gateway_config

@@ -3,7 +3,7 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.docs import example
+from testbed.docs import example
 from tunnelplane.config.addresses import Address, parse_dial_address
 from tunnelplane.config.errors import BadValue, ConfigError
 from tunnelplane.config.proxies import ProxyUrl, parse_proxy_url, proxy_from_environment

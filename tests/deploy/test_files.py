@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.support.processes import TUNNELPLANE, program, run
+from testbed.processes import TUNNELPLANE, program, run
 from tunnelplane.cli.init import write_starter
 
 DEPLOY = Path(__file__).parents[2] / "deploy"

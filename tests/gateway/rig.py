@@ -8,16 +8,16 @@ from contextlib import asynccontextmanager, suppress
 import trio
 import yaml
 
-from tests.support.parts import eventually
-from tests.support.processes import LOOPBACK, PATIENCE
-from tunnelplane.bypass.brokers import MemoryBroker
-from tunnelplane.bypass.registries import MemoryRegistry, MemoryStore
+from testbed.parts import eventually
+from testbed.processes import LOOPBACK, PATIENCE
+from tunnelplane.cluster.brokers import MemoryBroker
+from tunnelplane.cluster.registries import MemoryRegistry, MemoryStore
 from tunnelplane.config.gateway import load_gateway_config
 from tunnelplane.config.keys import hash_key
-from tunnelplane.core.nurseries import open_background
-from tunnelplane.core.pumps import open_pump
-from tunnelplane.core.sockets import dial
+from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.gateway import open_gateway
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import dial
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Status, request_headers
 from tunnelplane.wire.limits import EXTENSION_URI, KIB

@@ -1,6 +1,8 @@
 import pytest
 import trio
 
+from testbed.parts import eventually
+from testbed.processes import PATIENCE
 from tests.gateway.fixtures import on_both_pumps
 from tests.gateway.rig import (
     CALLER,
@@ -13,9 +15,7 @@ from tests.gateway.rig import (
     key,
     pass_time,
 )
-from tests.support.parts import eventually
-from tests.support.processes import PATIENCE
-from tunnelplane.gateway import lobby, logins
+from tunnelplane.gateway import anonymous_links, logins
 from tunnelplane.gateway.logins import FailedLogins
 from tunnelplane.wire.grpc import Code
 from tunnelplane.wire.limits import EXTENSION_URI
@@ -147,7 +147,7 @@ async def test_a_silent_stream_and_a_silent_socket_are_ended(clock, node):
 
 
 async def test_a_crowd_of_silent_links_cannot_keep_a_client_out(clock, node, monkeypatch):
-    monkeypatch.setattr(lobby, "MAX_LINKS", 10)
+    monkeypatch.setattr(anonymous_links, "MAX_LINKS", 10)
     early = await node.connect()
     for _ in range(15):
         await node.dial()

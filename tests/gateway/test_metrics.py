@@ -1,10 +1,10 @@
 import re
 
+from testbed.docs import DOCS
 from tests.gateway.rig import establish
-from tests.support.docs import DOCS
-from tunnelplane.admin.end_metrics import EndCollector
-from tunnelplane.client.connection import open_connection
-from tunnelplane.client.settings import Settings
+from tunnelplane.core.connection import open_connection
+from tunnelplane.core.connection_settings import Settings
+from tunnelplane.core.metrics import EndCollector
 from tunnelplane.gateway import metrics
 
 

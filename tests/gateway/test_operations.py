@@ -3,9 +3,9 @@
 import pytest
 import pytest_trio
 
+from testbed.parts import eventually
 from tests.gateway.fixtures import on_both_pumps
 from tests.gateway.rig import CALLER, SERVICE, FaultyBroker, Reason, assert_carries, establish
-from tests.support.parts import eventually
 from tunnelplane.gateway import operations as module
 from tunnelplane.gateway.views import ServiceView
 from tunnelplane.wire.errors import UnavailableError

@@ -1,7 +1,7 @@
 import pytest
 
+from testbed.parts import eventually
 from tests.gateway.rig import CALLER, SERVICE, DistantRegistry, Reason, assert_carries, establish
-from tests.support.parts import eventually
 from tunnelplane.gateway import sessions
 from tunnelplane.wire.limits import KIB
 

@@ -4,6 +4,8 @@ import time
 import pytest
 import trio
 
+from testbed.certificates import make_certificate
+from testbed.parts import eventually
 from tests.gateway.rig import (
     CALLER,
     KEYS,
@@ -14,8 +16,6 @@ from tests.gateway.rig import (
     key,
     pass_time,
 )
-from tests.support.certificates import make_certificate
-from tests.support.parts import eventually
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Code
 

@@ -2,9 +2,9 @@
 
 import pytest_trio
 
+from testbed.parts import eventually
 from tests.gateway.fixtures import on_both_pumps
 from tests.gateway.rig import DistantRegistry, Reason, key
-from tests.support.parts import eventually
 
 
 @pytest_trio.trio_fixture

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.sockets import Backend, Listener
+from testbed.sockets import Backend, Listener
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from scitrera_aether_client import AgentClient, tunnel
 
-from tests.support.sockets import (
+from testbed.sockets import (
     MIB,
     abort,
     assert_same,

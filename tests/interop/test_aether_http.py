@@ -11,10 +11,10 @@ from scitrera_aether_client import AgentClient, AsyncServiceClient, proxy
 from scitrera_aether_client.httpx_transport import AetherHTTPXTransport
 from scitrera_aether_client.proxy_terminator import ProxyHttpTerminator
 
-from tests.support import web
-from tests.support.sockets import KIB, MIB, Listener, assert_same, noise
-from tests.support.stack import ANY_PORT
-from tests.support.web import CHUNKED, LAST_CHUNK, answering, chunk
+from testbed import web
+from testbed.sockets import KIB, MIB, Listener, assert_same, noise
+from testbed.stack import ANY_PORT
+from testbed.web import CHUNKED, LAST_CHUNK, answering, chunk
 
 SIZES = [0, 256 * KIB, 256 * KIB + 1, 5 * MIB]
 CALLER = "ag::default::sdk::http"

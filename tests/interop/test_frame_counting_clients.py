@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.processes import PROXY_VARIABLES, program, run
-from tests.support.sockets import MIB, assert_same, noise, receive_all
+from testbed.processes import PROXY_VARIABLES, program, run
+from testbed.sockets import MIB, assert_same, noise, receive_all
 
 HERE = Path(__file__).parent
 BUILD = HERE.parents[1] / "build" / "interop"

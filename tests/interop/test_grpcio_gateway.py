@@ -9,8 +9,8 @@ import pytest
 from scitrera_aether_client.proto import aether_pb2_grpc
 from scitrera_aether_client.proto.aether_pb2 import DownstreamMessage, TunnelClose, TunnelOpen
 
-from tests.support.processes import LOOPBACK, PATIENCE
-from tests.support.sockets import KIB, MIB, Backend, assert_same, connect, echo, noise
+from testbed.processes import LOOPBACK, PATIENCE
+from testbed.sockets import KIB, MIB, Backend, assert_same, connect, echo, noise
 
 FRAME = 256 * KIB
 WIRE_ID = "_aether/wire/1"

@@ -11,8 +11,8 @@ from grpclib.client import Channel, StreamStreamMethod
 from grpclib.config import Configuration
 from scitrera_aether_client.proto.aether_pb2 import DownstreamMessage, TunnelClose, UpstreamMessage
 
-from tests.support.processes import LOOPBACK, PATIENCE
-from tests.support.sockets import KIB, MIB, assert_same, noise
+from testbed.processes import LOOPBACK, PATIENCE
+from testbed.sockets import KIB, MIB, assert_same, noise
 
 CONNECT = "/aether.v1.AetherGateway/Connect"
 SMALLEST_WINDOWS = Configuration(

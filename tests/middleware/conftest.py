@@ -1,7 +1,7 @@
 import pytest
 import trio.testing
 
-from tests.support.stack import PUMP_MIXES
+from testbed.stack import PUMP_MIXES
 
 
 @pytest.fixture(scope="module")

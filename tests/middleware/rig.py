@@ -8,9 +8,9 @@ import trio
 from tunnelplane.config.middleware import Endpoints, Entry, MiddlewareSettings
 from tunnelplane.middleware import Middleware
 from tunnelplane.middleware.runtime import open_middlewares
-from tunnelplane.wire.http_headers import Headers
-from tunnelplane.wire.http_messages import RequestHead, ResponseHead
-from tunnelplane.wire.http_paths import parse_target
+from tunnelplane.wire.http.headers import Headers
+from tunnelplane.wire.http.messages import RequestHead, ResponseHead
+from tunnelplane.wire.http.paths import parse_target
 
 CALLER = "ag::prod::sandbox::1"
 HOST = "api.example.com"

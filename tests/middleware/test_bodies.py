@@ -9,8 +9,8 @@ import trio.testing
 
 from tests.middleware.rig import Stream, entry, fields, open_rig, plugin, read_all, send_through
 from tunnelplane.middleware import Result
-from tunnelplane.wire.http_errors import ProxyError
-from tunnelplane.wire.http_messages import ResponseHead
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.http.messages import ResponseHead
 from tunnelplane.wire.limits import MIB
 
 TEXT = bytes(range(250)) * 20

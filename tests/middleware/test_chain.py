@@ -8,11 +8,11 @@ import pytest
 import trio
 import trio.testing
 
+from testbed.processes import json_lines
 from tests.middleware.rig import HOST, entry, open_rig, plugin, send_through
-from tests.support.processes import json_lines
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.middleware import MiddlewareSettings
-from tunnelplane.middleware import Deny, Finding, Result, Rewrite, passage
+from tunnelplane.middleware import Deny, Finding, Result, Rewrite, chain_run
 
 pytestmark = pytest.mark.usefixtures("clock")
 
@@ -258,7 +258,7 @@ async def test_metadata_is_screened_redacted_and_capped(clock):
 async def test_past_the_limit_on_observers_only_those_that_never_wait_run(
     clock, monkeypatch, caplog
 ):
-    monkeypatch.setattr(passage, "MAX_OBSERVING", 0)
+    monkeypatch.setattr(chain_run, "MAX_OBSERVING", 0)
     caplog.set_level("INFO", "tunnelplane")
     seen = []
     await send_through(noting(seen, "a", "terminal"), entry("tunnelplane/access-log", "log"))

@@ -5,8 +5,8 @@ import logging
 import pytest
 from click.testing import CliRunner
 
+from testbed.docs import example
 from tests.middleware.rig import plugin
-from tests.support.docs import example
 from tunnelplane.cli.check import command
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.sidecar import load_sidecar_config

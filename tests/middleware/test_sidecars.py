@@ -7,13 +7,12 @@ import sys
 import pytest
 import yaml
 
-from tests.middleware.external.guard import DENY, Guard
-from tests.sidecar.helpers import start_sidecar, terminator
-from tests.support import web
-from tests.support.certificates import make_certificate
-from tests.support.docs import example
-from tests.support.processes import LOOPBACK, json_lines, run
-from tests.support.sockets import (
+from testbed import web
+from testbed.certificates import make_certificate
+from testbed.docs import example
+from testbed.processes import LOOPBACK, json_lines, run
+from testbed.sidecars import start_sidecar, terminator
+from testbed.sockets import (
     Listener,
     assert_carries,
     assert_same,
@@ -22,7 +21,8 @@ from tests.support.sockets import (
     noise,
     receive_exactly,
 )
-from tests.support.stack import ANY_PORT
+from testbed.stack import ANY_PORT
+from tests.middleware.external.guard import DENY, Guard
 
 KEY = "sk-" + "k" * 20
 PLUGINS = """

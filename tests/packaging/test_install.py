@@ -11,7 +11,7 @@ from pathlib import Path
 import grimp
 import pytest
 
-from tests.support.processes import PROXY_VARIABLES, program, run
+from testbed.processes import PROXY_VARIABLES, program, run
 
 CHECKOUT = Path(__file__).parents[2]
 # Nothing may lead an installed program back to the checkout.

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.stack import PUMP_MIXES
+from testbed.stack import PUMP_MIXES
 
 
 @pytest.fixture(scope="module")

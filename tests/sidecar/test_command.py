@@ -5,9 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from click.testing import CliRunner
 
-from tests.sidecar.helpers import BaseGateway, Web, get, relay, start_sidecar
-from tests.support.processes import TUNNELPLANE, run
-from tests.support.stack import Node
+from testbed.processes import TUNNELPLANE, run
+from testbed.sidecars import BaseGateway, Web, get, relay, start_sidecar
+from testbed.stack import Node
 from tunnelplane.cli.sidecar import command
 from tunnelplane.version import VERSION
 

@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.sidecar.helpers import Sandbox, Web, get, relay, relay_address, start_sidecar, terminator
-from tests.support.sockets import assert_carries
+from testbed.sidecars import Sandbox, Web, get, relay, relay_address, start_sidecar, terminator
+from testbed.sockets import assert_carries
 from tunnelplane.config.keys import hash_key, new_key
 
 

@@ -12,18 +12,18 @@ import trio
 import trio.testing
 from msgspec.structs import replace
 
-from tests.support.processes import LOOPBACK
-from tests.support.sockets import KIB, set_reset_on_close
-from tunnelplane.client.connection import open_connection
-from tunnelplane.client.expose import expose, parse_backends
-from tunnelplane.client.listening import open_forward, parse_listen
-from tunnelplane.client.settings import Settings
-from tunnelplane.client.tunnels import Target
+from testbed.processes import LOOPBACK
+from testbed.sockets import KIB, set_reset_on_close
+from tunnelplane.backends.expose import expose, parse_backends
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.gateway import GatewayConfig, ProxyQuotas, Quotas
-from tunnelplane.core.nurseries import open_background
-from tunnelplane.core.pumps import open_pump
+from tunnelplane.core.connection import open_connection
+from tunnelplane.core.connection_settings import Settings
+from tunnelplane.core.pump_choice import open_pump
+from tunnelplane.forwards.listening import open_forward, parse_listen
+from tunnelplane.forwards.tunnels import Target
 from tunnelplane.gateway.server import open_gateway
+from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire.topics import parse_topic
 
 FLOWS = 8

@@ -3,9 +3,9 @@ from dataclasses import dataclass
 
 import pytest
 
-from tests.support.relay import Relay
-from tests.support.sockets import Backend, Listener
-from tests.support.stack import Node
+from testbed.relay import Relay
+from testbed.sockets import Backend, Listener
+from testbed.stack import Node
 
 
 @pytest.fixture(scope="module")

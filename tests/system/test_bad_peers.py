@@ -6,9 +6,9 @@ from contextlib import suppress
 
 import pytest
 
-from tests.support import raw
-from tests.support.raw import frame, grpc_message, raw_session
-from tests.support.sockets import (
+from testbed import raw
+from testbed.raw import frame, grpc_message, raw_session
+from testbed.sockets import (
     KIB,
     MIB,
     Listener,

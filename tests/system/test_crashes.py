@@ -2,8 +2,8 @@
 
 import signal
 
-from tests.support.sockets import assert_carries, assert_reset, connect, is_reset, transfer
-from tests.support.stack import on_pumps
+from testbed.sockets import assert_carries, assert_reset, connect, is_reset, transfer
+from testbed.stack import on_pumps
 
 NO_RESUME = ("--resume-grace", "0")
 

@@ -5,12 +5,12 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from tests.support import servers
-from tests.support.docs import example
-from tests.support.processes import LOOPBACK, PATIENCE, free_port, program, run
-from tests.support.relay import Relay
-from tests.support.sockets import KIB, datagram_socket, noise, udp_url
-from tests.support.stack import ANY_PORT, on_pumps
+from testbed import servers
+from testbed.docs import example
+from testbed.processes import LOOPBACK, PATIENCE, free_port, program, run
+from testbed.relay import Relay
+from testbed.sockets import KIB, datagram_socket, noise, udp_url
+from testbed.stack import ANY_PORT, on_pumps
 
 LARGEST, SIDECAR_LIMIT = 65_507, 1400
 DROPPED = "tunnelplane_sidecar_dropped_datagrams_total"

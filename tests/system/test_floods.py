@@ -9,10 +9,10 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from tests.support import raw
-from tests.support.processes import LOOPBACK, PATIENCE, program, raise_descriptor_limit
-from tests.support.raw import RawLink, frame, raw_session
-from tests.support.sockets import (
+from testbed import raw
+from testbed.processes import LOOPBACK, PATIENCE, program, raise_descriptor_limit
+from testbed.raw import RawLink, frame, raw_session
+from testbed.sockets import (
     KIB,
     MIB,
     Listener,
@@ -22,7 +22,7 @@ from tests.support.sockets import (
     noise,
     receive_exactly,
 )
-from tests.support.stack import Stack
+from testbed.stack import Stack
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Code
 

@@ -5,8 +5,8 @@ from contextlib import suppress
 import pytest
 import trio
 
-from tests.support.in_process import open_plane
-from tests.support.processes import LOOPBACK, PATIENCE
+from testbed.in_process import open_plane
+from testbed.processes import LOOPBACK, PATIENCE
 
 
 @pytest.mark.parametrize("pump", ["portable", "native"])

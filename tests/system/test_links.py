@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from tests.support.crowd import idle_sessions
-from tests.support.processes import free_port, wait_until
-from tests.support.relay import Relay
-from tests.support.sockets import MIB, assert_carries, assert_reset, connect, receive_exactly
-from tests.support.stack import GATEWAY_NAME, on_pumps
+from testbed.crowd import idle_sessions
+from testbed.processes import free_port, wait_until
+from testbed.relay import Relay
+from testbed.sockets import MIB, assert_carries, assert_reset, connect, receive_exactly
+from testbed.stack import GATEWAY_NAME, on_pumps
 
 QUICK_KEEPALIVE = ("--keepalive", "1")
 

@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from tests.support.metrics import BYPASS
-from tests.support.servers import postgres, postgres_client, query
+from testbed.metrics import BYPASS
+from testbed.servers import postgres, postgres_client, query
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,9 @@ import sys
 
 import pytest
 
-from tests.support import servers
-from tests.support.processes import LOOPBACK, PATIENCE, TUNNELPLANE, free_port, program, run
-from tests.support.sockets import (
+from testbed import servers
+from testbed.processes import LOOPBACK, PATIENCE, TUNNELPLANE, free_port, program, run
+from testbed.sockets import (
     MIB,
     Backend,
     Listener,

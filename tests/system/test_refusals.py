@@ -4,11 +4,11 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.certificates import make_certificate
-from tests.support.processes import LOOPBACK
-from tests.support.relay import Relay
-from tests.support.sockets import assert_carries, closed_port, connect, is_reset
-from tests.support.stack import Stack
+from testbed.certificates import make_certificate
+from testbed.processes import LOOPBACK
+from testbed.relay import Relay
+from testbed.sockets import assert_carries, closed_port, connect, is_reset
+from testbed.stack import Stack
 
 QUOTA = 3
 RULES = [{"from": "ag::default::*", "to": "sv::app::*", "tunnel_target": ["*::tcp open-*"]}]

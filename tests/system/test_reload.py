@@ -1,7 +1,7 @@
 """SIGHUP changes what new tunnels get, and ends only those that are no longer allowed."""
 
-from tests.support.sockets import assert_carries, assert_reset, connect
-from tests.support.stack import on_pumps
+from testbed.sockets import assert_carries, assert_reset, connect
+from testbed.stack import on_pumps
 
 pytestmark = on_pumps("native")
 

@@ -5,8 +5,8 @@ import resource
 import time
 from contextlib import ExitStack, suppress
 
-from tests.support.processes import program, wait_until
-from tests.support.sockets import (
+from testbed.processes import program, wait_until
+from testbed.sockets import (
     KIB,
     MIB,
     Backend,

@@ -6,9 +6,9 @@ import yaml
 from websockets.sync.client import connect as connect_websocket
 from websockets.sync.server import serve
 
-from tests.support.processes import LOOPBACK, PATIENCE
-from tests.support.sockets import assert_carries, assert_reset, datagram_socket, udp_url
-from tests.support.stack import ANY_PORT, on_pumps
+from testbed.processes import LOOPBACK, PATIENCE
+from testbed.sockets import assert_carries, assert_reset, datagram_socket, udp_url
+from testbed.stack import ANY_PORT, on_pumps
 
 pytestmark = on_pumps("native")
 

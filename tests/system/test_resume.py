@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 
-from tests.support.processes import LOOPBACK
-from tests.support.servers import postgres, query
-from tests.support.sockets import (
+from testbed.processes import LOOPBACK
+from testbed.servers import postgres, query
+from testbed.sockets import (
     KIB,
     MIB,
     assert_carries,
@@ -20,7 +20,7 @@ from tests.support.sockets import (
     receive_all,
     transfer,
 )
-from tests.support.stack import on_pumps
+from testbed.stack import on_pumps
 
 pytestmark = on_pumps("portable", "native", "portable-gateway")
 

@@ -3,9 +3,9 @@
 from contextlib import ExitStack
 
 import tunnelplane.sync
-from tests.support import web
-from tests.support.processes import LOOPBACK, wait_until
-from tests.support.stack import ANY_PORT, on_pumps
+from testbed import web
+from testbed.processes import LOOPBACK, wait_until
+from testbed.stack import ANY_PORT, on_pumps
 
 
 @on_pumps("native")

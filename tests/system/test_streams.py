@@ -8,8 +8,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.metrics import BYPASS, http_get
-from tests.support.sockets import (
+from testbed.metrics import BYPASS, http_get
+from testbed.sockets import (
     KIB,
     MIB,
     Listener,
@@ -22,7 +22,7 @@ from tests.support.sockets import (
     receive_exactly,
     transfer,
 )
-from tests.support.stack import PUMP_MIXES, on_pumps
+from testbed.stack import PUMP_MIXES, on_pumps
 
 pytestmark = on_pumps(*PUMP_MIXES)
 

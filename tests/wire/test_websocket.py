@@ -7,7 +7,7 @@ import pytest
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import DeniedError, DialFailedError, QuotaError, UnavailableError
-from tunnelplane.wire.http_errors import ProxyError
+from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.limits import MIB
 from tunnelplane.wire.websocket import (
     Decoder,

@@ -1,5 +1,5 @@
 """The admin address: metrics and probes, and a gateway's API."""
 
-from .server import serve_admin
+from tunnelplane.admin.server import serve_admin
 
 __all__ = ["serve_admin"]

@@ -13,21 +13,21 @@ from starlette.responses import Response
 from starlette.routing import Route, Router
 from starlette.types import Receive, Scope, Send
 
-from ..config.errors import ConfigError
-from ..logs import Throttle, get_logger
-from ..version import VERSION
-from ..wire.errors import UnavailableError
-from . import openapi, page
-from .endpoints import Call, Endpoint
-from .errors import ApiError
-from .inputs import read_body, read_query
-from .logins import Logins
-from .replies import Routes
-from .routes import lists, live, overview, settings
-from .store import StoreError
+from tunnelplane.admin import openapi, page
+from tunnelplane.admin.endpoints import Call, Endpoint
+from tunnelplane.admin.errors import ApiError
+from tunnelplane.admin.inputs import read_body, read_query
+from tunnelplane.admin.logins import Logins
+from tunnelplane.admin.replies import Routes
+from tunnelplane.admin.routes import lists, live, overview, settings
+from tunnelplane.admin.store import StoreError
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.version import VERSION
+from tunnelplane.wire.errors import UnavailableError
 
 if TYPE_CHECKING:
-    from .operated import Operated
+    from tunnelplane.admin.managed_gateway import Operated
 
 log = get_logger(__name__)
 

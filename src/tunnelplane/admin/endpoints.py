@@ -9,17 +9,17 @@ import msgspec
 from msgspec import Meta
 from starlette.requests import Request
 
-from ..config.gateway import GatewayConfig
-from ..config.keys import hide_keys
-from ..gateway.operations import MAX_PAGE
-from ..logs import get_logger
-from .errors import ApiError
-from .ip_filter import client_address, why_blocked
-from .replies import RuntimeApply, Saved
-from .store import Rows
+from tunnelplane.admin.errors import ApiError
+from tunnelplane.admin.ip_filter import client_address, why_blocked
+from tunnelplane.admin.replies import RuntimeApply, Saved
+from tunnelplane.admin.store import Rows
+from tunnelplane.config.gateway import GatewayConfig
+from tunnelplane.config.keys import hide_keys
+from tunnelplane.gateway.operations import MAX_PAGE
+from tunnelplane.logs import get_logger
 
 if TYPE_CHECKING:
-    from .operated import Operated
+    from tunnelplane.admin.managed_gateway import Operated
 
 log = get_logger(__name__)
 

@@ -2,8 +2,8 @@
 
 import msgspec
 
-from ..config.keys import hide_keys
-from ..logs import clipped, printable
+from tunnelplane.config.keys import hide_keys
+from tunnelplane.logs import clipped, printable
 
 
 class Problem(msgspec.Struct):

@@ -3,14 +3,14 @@
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
-from ..logs import Throttle, get_logger
-from .errors import ApiError
-from .ip_filter import client_address, why_blocked
-from .server import PROBE_PATHS, Probes, respond
+from tunnelplane.admin.errors import ApiError
+from tunnelplane.admin.ip_filter import client_address, why_blocked
+from tunnelplane.admin.server import PROBE_PATHS, Probes, respond
+from tunnelplane.logs import Throttle, get_logger
 
 if TYPE_CHECKING:
-    from .api import Api
-    from .operated import Operated
+    from tunnelplane.admin.api import Api
+    from tunnelplane.admin.managed_gateway import Operated
 
 log = get_logger(__name__)
 
@@ -44,7 +44,7 @@ class Front:
     def _load_api(self) -> "Api":
         """A gateway whose API is never used does not pay for it."""
         if self._api is None:
-            from .api import Api
+            from tunnelplane.admin.api import Api
 
             self._api = Api(self._operated)
         return self._api

@@ -7,9 +7,9 @@ from typing import Any, Final
 import msgspec
 from starlette.requests import Request
 
-from ..wire.limits import KIB
-from .errors import ApiError
-from .grammar import MEANINGS
+from tunnelplane.admin.errors import ApiError
+from tunnelplane.admin.patterns import MEANINGS
+from tunnelplane.wire.limits import KIB
 
 MAX_BODY_BYTES: Final = 256 * KIB
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
-from ..config.admin import GatewayAdmin, Listed
+from tunnelplane.config.admin import GatewayAdmin, Listed
 
 _Address = IPv4Address | IPv6Address
 _Headers = Iterable[tuple[bytes, bytes]]

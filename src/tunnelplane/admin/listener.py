@@ -20,10 +20,10 @@ from hypercorn.events import Event, Updated
 from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 
-from ..config.addresses import Address
-from ..core.nurseries import open_background
-from ..core.sockets import accept_forever, listen
-from ..logs import Throttle, get_logger
+from tunnelplane.config.addresses import Address
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import accept_forever, listen
 
 log = get_logger(__name__)
 

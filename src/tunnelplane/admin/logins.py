@@ -7,8 +7,8 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Final
 
-from ..gateway.lobby import source_of
-from .errors import ApiError
+from tunnelplane.admin.errors import ApiError
+from tunnelplane.gateway.anonymous_links import source_of
 
 MAX_GUESSES: Final = 10
 GUESS_WINDOW_SECONDS: Final = 60

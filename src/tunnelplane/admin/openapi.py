@@ -5,10 +5,10 @@ from typing import Any, Final
 
 import msgspec
 
-from ..version import VERSION
-from .endpoints import Endpoint
-from .errors import Failure
-from .grammar import for_json_schema
+from tunnelplane.admin.endpoints import Endpoint
+from tunnelplane.admin.errors import Failure
+from tunnelplane.admin.patterns import for_json_schema
+from tunnelplane.version import VERSION
 
 _REFUSALS: Final = {
     400: "The request is not valid",

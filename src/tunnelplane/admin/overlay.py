@@ -10,13 +10,13 @@ from typing import Any, Final
 import msgspec
 from msgspec.structs import replace
 
-from ..config.access import AclRule, Grant, Key
-from ..config.admin import Listed
-from ..config.decode import decode_plain, fields_of
-from ..config.errors import ConfigError
-from ..config.gateway import GatewayConfig, with_environment
-from ..config.values import Section
-from .plain import to_json
+from tunnelplane.admin.to_json import to_json
+from tunnelplane.config.access import AclRule, Grant, Key
+from tunnelplane.config.admin import Listed
+from tunnelplane.config.decode import decode_plain, fields_of
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.gateway import GatewayConfig, with_environment
+from tunnelplane.config.values import Section
 
 SETTING: Final = "setting"
 STOPPED: Final = ("state", "stopped")

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Final
 
-from ..config.errors import ConfigError
-from ..config.gateway import GatewayConfig
-from ..config.keys import hash_key
-from .store import Rows, Store, encryption
+from tunnelplane.admin.store import Rows, Store, encryption
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.gateway import GatewayConfig
+from tunnelplane.config.keys import hash_key
 
 MIN_CHARACTERS: Final = 12
 

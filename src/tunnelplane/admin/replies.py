@@ -4,8 +4,8 @@ from typing import Any, Final
 
 import msgspec
 
-from ..config.choosing import Compliance, Scheduling
-from ..gateway.views import BindingEventView, BindingView, Denial, Page, ServiceView
+from tunnelplane.config.choosing import Compliance, Scheduling
+from tunnelplane.gateway.views import BindingEventView, BindingView, Denial, Page, ServiceView
 
 HOT_APPLIED: Final = "always_hot_applied"
 

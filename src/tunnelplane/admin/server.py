@@ -12,8 +12,8 @@ from prometheus_client import (
 )
 from prometheus_client.registry import Collector
 
-from ..config.addresses import Address
-from .listener import serve_app
+from tunnelplane.admin.listener import serve_app
+from tunnelplane.config.addresses import Address
 
 PROBE_PATHS: Final = ("/metrics", "/healthz", "/readyz")
 

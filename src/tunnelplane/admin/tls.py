@@ -2,11 +2,11 @@
 
 import ssl
 
-from ..config.admin import AdminTls
-from ..config.errors import ConfigError
-from ..config.text import read_text
-from ..core.portable.tls import identity_file
-from ..core.pump import TlsSettings
+from tunnelplane.config.admin import AdminTls
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.text import read_text
+from tunnelplane.core.portable.tls import identity_file
+from tunnelplane.core.pump import TlsSettings
 
 
 def load_admin_tls(files: AdminTls) -> ssl.SSLContext | None:

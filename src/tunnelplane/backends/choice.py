@@ -7,10 +7,10 @@ from urllib.parse import urlsplit
 
 from msgspec.structs import replace
 
-from ..config.backend import Backend
-from ..wire import closes, globs
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.limits import MAX_HINT_BYTES
+from tunnelplane.config.backend import Backend
+from tunnelplane.wire import closes, globs
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.limits import MAX_HINT_BYTES
 
 _ENDS_IN_PORT: Final = re.compile(r":(?:[0-9*?]|\[[0-9^-]+\])+$")
 # What a wildcard in an address may not match: anything that would leave its label or port.

@@ -6,15 +6,15 @@ import socket
 from collections.abc import Iterable
 from typing import Final
 
-from ..core.context import Context
-from ..core.pump import EndpointOptions, Framing
-from ..core.session import Session
-from ..core.stats import Labels
-from ..core.tunnel import State, Tunnel
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from .choice import Choice
-from .custody import Custody
+from tunnelplane.backends.choice import Choice
+from tunnelplane.backends.tunnel_table import Custody
+from tunnelplane.core.context import Context
+from tunnelplane.core.pump import EndpointOptions, Framing
+from tunnelplane.core.session import Session
+from tunnelplane.core.stats import Labels
+from tunnelplane.core.tunnel import State, Tunnel
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
 
 UNKNOWN_TOKEN: Final = closes.reset(
     "the service no longer has this tunnel: it has restarted, or the tunnel has ended",

@@ -3,11 +3,11 @@
 import socket
 from typing import Final
 
-from ..core.carry import carry
-from ..core.sockets import describe, dial_remedy
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from .inbound import InboundTunnel
+from tunnelplane.backends.inbound import InboundTunnel
+from tunnelplane.core.carry import carry
+from tunnelplane.net.sockets import describe, dial_remedy
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
 
 DIAL_SECONDS: Final = 10.0
 

@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Final
 import trio
 from google.protobuf.message import DecodeError
 
-from ..config.backend import Backend
-from ..core.context import Context
-from ..core.session import Session
-from ..core.stats import Labels
-from ..core.tunnel import log_close
-from ..logs import Throttle, get_logger
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from .choice import choose_backend
-from .custody import Custody
-from .http.terminator import HttpTerminator
-from .inbound import UNKNOWN_TOKEN, InboundTunnel
-from .sockets import join_tcp, join_udp
+from tunnelplane.backends.choice import choose_backend
+from tunnelplane.backends.http.terminator import HttpTerminator
+from tunnelplane.backends.inbound import UNKNOWN_TOKEN, InboundTunnel
+from tunnelplane.backends.sockets import join_tcp, join_udp
+from tunnelplane.backends.tunnel_table import Custody
+from tunnelplane.config.backend import Backend
+from tunnelplane.core.context import Context
+from tunnelplane.core.session import Session
+from tunnelplane.core.stats import Labels
+from tunnelplane.core.tunnel import log_close
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
 
 if TYPE_CHECKING:
-    from ..middleware.runtime import Middlewares
+    from tunnelplane.middleware.runtime import Middlewares
 
 log = get_logger(__name__)
 
@@ -34,7 +34,7 @@ _DRAINING: Final = closes.unavailable("this instance is shutting down", "try aga
 
 def _join_for(kind: str) -> Join:
     if kind == "ws":
-        from .websocket import join_websocket
+        from tunnelplane.backends.websocket import join_websocket
 
         return join_websocket
     return join_udp if kind == "udp" else join_tcp

@@ -12,20 +12,26 @@ from urllib.parse import SplitResult, quote, unquote_to_bytes, urlsplit
 import trio
 from trio_websocket import WebSocketConnection, wrap_client_stream
 
-from ..core.sockets import describe
-from ..core.websocket.records import RecordTunnel
-from ..core.websocket.relay import closing_gently, relay
-from ..core.websocket.transport import HandshakeError, Transport
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.errors import TunnelplaneError
-from ..wire.http_errors import ProxyError
-from ..wire.http_headers import Fields, field_value
-from ..wire.http_paths import Target
-from ..wire.websocket import encode_subprotocol
-from ..wire.websocket_upgrade import Upgrade, format_of, passing_fields, refusal, to_headers
-from .inbound import InboundTunnel
-from .sockets import DIAL_SECONDS, dial_failure
+from tunnelplane.backends.inbound import InboundTunnel
+from tunnelplane.backends.sockets import DIAL_SECONDS, dial_failure
+from tunnelplane.core.websocket.records import RecordTunnel
+from tunnelplane.core.websocket.relay import closing_gently, relay
+from tunnelplane.core.websocket.transport import HandshakeError, Transport
+from tunnelplane.net.sockets import describe
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.http.headers import Fields, field_value
+from tunnelplane.wire.http.paths import Target
+from tunnelplane.wire.websocket import encode_subprotocol
+from tunnelplane.wire.websocket_upgrade import (
+    Upgrade,
+    format_of,
+    passing_fields,
+    refusal,
+    to_headers,
+)
 
 
 async def join_websocket(tunnel: InboundTunnel, request: pb.TunnelOpen) -> None:

@@ -1,1 +1,1 @@
-"""Which path a frame takes between two sessions, and the order in which it arrives."""
+"""A tunnel's legs, the choice between bypass and broker, and the order of what passes."""

@@ -9,15 +9,15 @@ leg's inbox restores the order.
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Final
 
-from ..core.pump import Budget, Outlet, Route, RouteCounts, Stream
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import Close
-from .decision import ACK, HIT, decide
-from .ordering import Inbox, Mark, Outbox, weight
+from tunnelplane.bypass.decision import ACK, HIT, decide
+from tunnelplane.bypass.ordering import Inbox, Mark, Outbox, weight
+from tunnelplane.core.pump import Budget, Outlet, Route, RouteCounts, Stream
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close
 
 if TYPE_CHECKING:
-    from .switchboard import Switchboard, Terms
+    from tunnelplane.bypass.switchboard import Switchboard, Terms
 
 _NOTHING_ROUTED: Final = RouteCounts(0, 0, 0, False)
 _BROKER_FULL: Final = closes.path_lost(

@@ -5,16 +5,16 @@ from typing import Any, Final, NamedTuple, NoReturn, Protocol
 
 import trio
 
-from ..logs import Throttle, get_logger
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import Close
-from ..wire.limits import MAX_QUEUED_BYTES
-from .brokers.broker import Broker
-from .brokers.envelopes import Envelope
-from .decision import Decisions
-from .leg import Leg
-from .ordering import Mark
+from tunnelplane.bypass.decision import Decisions
+from tunnelplane.bypass.leg import Leg
+from tunnelplane.bypass.ordering import Mark
+from tunnelplane.cluster.brokers.broker import Broker
+from tunnelplane.cluster.brokers.envelopes import Envelope
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close
+from tunnelplane.wire.limits import MAX_QUEUED_BYTES
 
 log = get_logger(__name__)
 

@@ -52,9 +52,9 @@ def _is_gateway(document: "Document") -> bool:
 def _check_gateway(document: "Document") -> str:
     from tunnelplane.admin.store import make_store
     from tunnelplane.admin.tls import load_admin_tls
-    from tunnelplane.bypass.brokers import make_broker
-    from tunnelplane.bypass.registries import make_registry
     from tunnelplane.cli.referenced_files import blame, check_log_path, check_tls_files
+    from tunnelplane.cluster.brokers import make_broker
+    from tunnelplane.cluster.registries import make_registry
     from tunnelplane.config.gateway import load_gateway_config
 
     config = load_gateway_config(document.file)

@@ -9,16 +9,16 @@ from pathlib import Path
 import click
 import trio
 
-from ..config.addresses import Address, parse_dial_address, parse_listen_address
-from ..config.errors import ConfigError
-from ..config.text import read_text
-from ..core.nurseries import open_background
-from ..core.pump import TlsError, TlsSettings
-from ..core.pumps import open_pump
-from ..core.sockets import format_address, listen
-from ..logs import configure, get_logger
-from .options import Parsed
-from .running import Lifecycle, run
+from tunnelplane.cli.options import Parsed
+from tunnelplane.cli.running import Lifecycle, run
+from tunnelplane.config.addresses import Address, parse_dial_address, parse_listen_address
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.text import read_text
+from tunnelplane.core.pump import TlsError, TlsSettings
+from tunnelplane.core.pump_choice import open_pump
+from tunnelplane.logs import configure, get_logger
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import format_address, listen
 
 log = get_logger(__name__)
 
@@ -62,8 +62,8 @@ def command() -> None:
 @config_option
 def serve(config: Path) -> None:
     """Run the proxy."""
-    from ..connect.config import load_connect_config
-    from ..connect.server import open_proxy
+    from tunnelplane.connect_proxy.config import load_connect_config
+    from tunnelplane.connect_proxy.server import open_proxy
 
     settings = load_connect_config(config)
     if os.environ.get("AGENT_GATEWAY_LOG_STDOUT", "").strip().lower() == "false":
@@ -88,7 +88,7 @@ def serve(config: Path) -> None:
 @click.option("--ca", type=FILE, help="The CA of the proxy's certificate; else the system's.")
 def forward(local: Address, proxy: Address, cert: Path, cert_key: Path, ca: Path | None) -> None:
     """Run a local HTTP/1.1 proxy, for curl and HTTPS_PROXY, in front of the proxy."""
-    from ..connect.local_proxy import LocalProxy
+    from tunnelplane.connect_proxy.local_proxy import LocalProxy
 
     configure("info")
     settings = TlsSettings(

@@ -7,17 +7,17 @@ from typing import Final, TypeVar
 
 import click
 
-from ..config.addresses import Address
-from ..connect import keys
-from ..connect.config import DEFAULT_OID, Policy, load_connect_config, parse_oid
-from ..connect.destinations import parse_destination
-from ..connect.explain import explain
-from ..connect.registry import TABLES, Window, format_time, open_registry
-from ..connect.subjects import check_signable
-from ..logs import printable
-from .connect import FILE, config_option
-from .new_files import create_files
-from .options import Parsed
+from tunnelplane.cli.connect import FILE, config_option
+from tunnelplane.cli.new_files import create_files
+from tunnelplane.cli.options import Parsed
+from tunnelplane.config.addresses import Address
+from tunnelplane.connect_proxy import keys
+from tunnelplane.connect_proxy.config import DEFAULT_OID, Policy, load_connect_config, parse_oid
+from tunnelplane.connect_proxy.destinations import parse_destination
+from tunnelplane.connect_proxy.explain import explain
+from tunnelplane.connect_proxy.registry import TABLES, Window, format_time, open_registry
+from tunnelplane.connect_proxy.subjects import check_signable
+from tunnelplane.logs import printable
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import click
 
-from ..logs import configure
-from .running import Lifecycle, run
+from tunnelplane.cli.running import Lifecycle, run
+from tunnelplane.logs import configure
 
 _NEXT = """
 To try it yourself, run each of these in a terminal of its own:
@@ -25,7 +25,9 @@ For TLS, keys and an ACL between machines, start with:
 @click.command("demo")
 def command() -> None:
     """Start everything on loopback, send real traffic, and cut a link."""
-    from .tour import take_tour  # it loads the whole product, which --help does not need
+    from tunnelplane.cli.demo_steps import (
+        take_tour,  # it loads the whole product, which --help does not need
+    )
 
     # The cut link would be logged as trouble.
     configure("error", "console")

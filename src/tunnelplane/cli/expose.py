@@ -10,13 +10,13 @@ from typing import Any
 import click
 import trio
 
-from ..client.connection import open_connection
-from ..client.expose import drain, expose, parse_backends
-from ..config.values import drain_timeout_ms
-from ..logs import configure
-from ..wire.topics import Topic, make_topic, parse_topic
-from .options import LinkOptions, Parsed, link_options, start_admin
-from .running import Lifecycle, run
+from tunnelplane.backends.expose import drain, expose, parse_backends
+from tunnelplane.cli.options import LinkOptions, Parsed, link_options, start_admin
+from tunnelplane.cli.running import Lifecycle, run
+from tunnelplane.config.values import drain_timeout_ms
+from tunnelplane.core.connection import open_connection
+from tunnelplane.logs import configure
+from tunnelplane.wire.topics import Topic, make_topic, parse_topic
 
 
 def _parse_name(text: str) -> Topic:

@@ -5,14 +5,14 @@ from typing import Any
 import click
 import trio
 
-from ..client.connection import open_connection
-from ..client.listening import Listen, open_forward, parse_listen
-from ..client.stdio import forward_stdio
-from ..client.tunnels import Target
-from ..logs import configure, get_logger
-from ..wire.topics import parse_topic
-from .options import LinkOptions, Parsed, link_options, start_admin
-from .running import Lifecycle, run
+from tunnelplane.cli.options import LinkOptions, Parsed, link_options, start_admin
+from tunnelplane.cli.running import Lifecycle, run
+from tunnelplane.core.connection import open_connection
+from tunnelplane.forwards.listening import Listen, open_forward, parse_listen
+from tunnelplane.forwards.stdio import forward_stdio
+from tunnelplane.forwards.tunnels import Target
+from tunnelplane.logs import configure, get_logger
+from tunnelplane.wire.topics import parse_topic
 
 log = get_logger(__name__)
 

@@ -8,21 +8,21 @@ import click
 import trio
 from msgspec.structs import replace
 
-from .. import logs
-from ..admin.operated import open_operated_gateway
-from ..admin.passwords import reencrypt_secrets
-from ..admin.store import encryption, make_store
-from ..config.addresses import Address, parse_listen_address
-from ..config.errors import quoted
-from ..config.gateway import (
+from tunnelplane import logs
+from tunnelplane.admin.managed_gateway import open_operated_gateway
+from tunnelplane.admin.passwords import reencrypt_secrets
+from tunnelplane.admin.store import encryption, make_store
+from tunnelplane.cli.options import Parsed
+from tunnelplane.cli.running import Lifecycle, run
+from tunnelplane.config.addresses import Address, parse_listen_address
+from tunnelplane.config.errors import quoted
+from tunnelplane.config.gateway import (
     GatewayConfig,
     GatewayTls,
     load_gateway_config,
     with_environment,
 )
-from ..config.values import parse_bool, variable
-from .options import Parsed
-from .running import Lifecycle, run
+from tunnelplane.config.values import parse_bool, variable
 
 log = logs.get_logger(__name__)
 

@@ -7,10 +7,10 @@ from typing import Final
 
 import click
 
-from ..config.errors import ConfigError, quoted
-from ..logs import printable
-from ..version import VERSION
-from ..wire.errors import TunnelplaneError
+from tunnelplane.config.errors import ConfigError, quoted
+from tunnelplane.logs import printable
+from tunnelplane.version import VERSION
+from tunnelplane.wire.errors import TunnelplaneError
 
 _COMMANDS: Final = (
     "demo",
@@ -49,7 +49,7 @@ class _Commands(click.Group):
 
 def _print_version(context: click.Context, _: click.Parameter, asked: bool) -> None:
     if asked:
-        from ..core.pumps import describe_pump
+        from tunnelplane.core.pump_choice import describe_pump
 
         click.echo(f"tunnelplane {VERSION}, {describe_pump()}")
         context.exit()

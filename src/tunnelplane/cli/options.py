@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, Final, TypeVar
 
 import click
 
-from ..client.connection import Connection
-from ..client.settings import DEFAULT_KEEPALIVE_SECONDS, Settings
-from ..config.addresses import Address, parse_gateway_addresses, parse_listen_address
-from ..config.keys import hide_keys
-from ..config.text import read_secret
-from ..config.values import parse_log_level
-from ..core.context import DEFAULT_RESUME_GRACE_SECONDS
-from ..wire.topics import Topic, init_for_topic, parse_topic
+from tunnelplane.config.addresses import Address, parse_gateway_addresses, parse_listen_address
+from tunnelplane.config.keys import hide_keys
+from tunnelplane.config.text import read_secret
+from tunnelplane.config.values import parse_log_level
+from tunnelplane.core.connection import Connection
+from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS, Settings
+from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
+from tunnelplane.wire.topics import Topic, init_for_topic, parse_topic
 
 if TYPE_CHECKING:
     from prometheus_client.registry import Collector
@@ -140,8 +140,8 @@ class LinkOptions:
 
 async def start_admin(connection: Connection, address: Address | None, *more: "Collector") -> None:
     if address:
-        from ..admin import serve_admin
-        from ..admin.end_metrics import EndCollector
+        from tunnelplane.admin import serve_admin
+        from tunnelplane.core.metrics import EndCollector
 
         collectors = [EndCollector(connection), *more]
         await connection.context.nursery.start(

@@ -12,7 +12,7 @@ from tunnelplane.config.document import Document, KeyPath
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.text import read_text
 from tunnelplane.core.pump import TlsError, TlsSettings
-from tunnelplane.core.pumps import open_pump
+from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.gateway.certificates import expiry_of
 
 

@@ -9,8 +9,8 @@ from typing import Final, NoReturn
 
 import trio
 
-from ..core.nurseries import open_background
-from ..core.sockets import describe, raise_descriptor_limit
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import describe, raise_descriptor_limit
 
 _SIGNALS: Final = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)

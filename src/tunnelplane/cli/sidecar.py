@@ -9,15 +9,15 @@ from typing import Final
 import click
 import trio
 
-from ..config.addresses import Address, parse_listen_address
-from ..config.errors import ConfigError
-from ..config.sidecar import SidecarConfig, load_dev_config, load_sidecar_config
-from ..logs import configure, get_logger
-from ..sidecar.surfaces import Sidecar, open_sidecar
-from ..version import VERSION
-from ..wire.errors import DeniedError, TunnelplaneError
-from .options import Parsed, start_admin
-from .running import Lifecycle, run
+from tunnelplane.cli.options import Parsed, start_admin
+from tunnelplane.cli.running import Lifecycle, run
+from tunnelplane.config.addresses import Address, parse_listen_address
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.sidecar import SidecarConfig, load_dev_config, load_sidecar_config
+from tunnelplane.logs import configure, get_logger
+from tunnelplane.sidecar.surfaces import Sidecar, open_sidecar
+from tunnelplane.version import VERSION
+from tunnelplane.wire.errors import DeniedError, TunnelplaneError
 
 log = get_logger(__name__)
 
@@ -84,7 +84,7 @@ def command(file: Path, dev: bool, admin: Address | None, child: tuple[str, ...]
             lifecycle.on_drain = sidecar.drain
             lifecycle.on_reload = partial(reload, sidecar)
             if address := admin or config.admin.listen:
-                from ..middleware.metrics import MiddlewareCollector
+                from tunnelplane.middleware.metrics import MiddlewareCollector
 
                 collector = MiddlewareCollector(sidecar.middlewares)
                 await start_admin(sidecar.connection, address, collector)

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Final, NamedTuple, NoReturn
 import click
 from click.core import ParameterSource
 
-from ..config.addresses import Address, parse_dial_address
-from ..config.admin import PASSWORD_VARIABLE
-from ..config.text import read_secret
-from ..logs import printable
-from ..wire.errors import UnavailableError
-from .options import Parsed
+from tunnelplane.cli.options import Parsed
+from tunnelplane.config.addresses import Address, parse_dial_address
+from tunnelplane.config.admin import PASSWORD_VARIABLE
+from tunnelplane.config.text import read_secret
+from tunnelplane.logs import printable
+from tunnelplane.wire.errors import UnavailableError
 
 if TYPE_CHECKING:
-    from .status_source import Source
+    from tunnelplane.cli.status_source import Source
 
 _WATCH_SECONDS: Final = 2
 _HOME_AND_CLEAR: Final = "\x1b[H\x1b[J"
@@ -70,8 +70,11 @@ def command(
     watch: bool,
 ) -> None:
     """Show a gateway's services, tunnels and recent denials."""
-    from .status_source import Source, tls_context  # they load the gateway, and --help does not
-    from .status_text import describe
+    from tunnelplane.cli.status_source import (  # they load the gateway, and --help does not
+        Source,
+        tls_context,
+    )
+    from tunnelplane.cli.status_text import describe
 
     if not admin.tls and context.get_parameter_source("ca") is ParameterSource.COMMANDLINE:
         raise click.UsageError(f"--ca is for TLS: write --admin https://{admin.address}")
@@ -90,7 +93,7 @@ def command(
 
 def _watch(source: "Source", as_json: bool) -> NoReturn:
     """A gateway that has answered once is waited for. A refusal ends it."""
-    from .status_text import describe
+    from tunnelplane.cli.status_text import describe
 
     redraws = sys.stdout.isatty() and not as_json
     before, sample = None, source.read()

@@ -11,16 +11,16 @@ from typing import Any, Final, NamedTuple
 
 import msgspec
 
-from ..admin.replies import Status
-from ..config.addresses import Address
-from ..config.admin import PASSWORD_VARIABLE
-from ..config.errors import ConfigError
-from ..config.text import read_text
-from ..core.sockets import describe
-from ..gateway.views import Page, TunnelView
-from ..logs import clipped
-from ..wire.errors import DeniedError, TunnelplaneError, UnavailableError
-from ..wire.limits import MIB
+from tunnelplane.admin.replies import Status
+from tunnelplane.config.addresses import Address
+from tunnelplane.config.admin import PASSWORD_VARIABLE
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.text import read_text
+from tunnelplane.gateway.views import Page, TunnelView
+from tunnelplane.logs import clipped
+from tunnelplane.net.sockets import describe
+from tunnelplane.wire.errors import DeniedError, TunnelplaneError, UnavailableError
+from tunnelplane.wire.limits import MIB
 
 _TUNNELS: Final = 100
 _TIMEOUT_SECONDS: Final = 10

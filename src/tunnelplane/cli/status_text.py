@@ -5,9 +5,9 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Final
 
-from ..admin.replies import Status
-from ..logs import printable
-from .status_source import Sample
+from tunnelplane.admin.replies import Status
+from tunnelplane.cli.status_source import Sample
+from tunnelplane.logs import printable
 
 _MAX_SERVICES: Final = 100
 _MAX_TUNNELS: Final = 20

@@ -1,1 +1,1 @@
-"""An end of the data plane: its connection to a gateway, and the tunnels that it opens."""
+"""The public library, and its shells for asyncio and blocking code."""

@@ -7,18 +7,16 @@ from typing import Final, NoReturn, Unpack
 
 import trio
 
-from ..backends.terminator import Terminator
-from ..config.addresses import Address
-from ..config.errors import ConfigError
-from ..core.nurseries import open_background
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from .connection import Connection, open_connection
-from .expose import expose, parse_backends
-from .http import calls
-from .http.calls import RequestOptions, Response, StreamedResponse, StreamOptions
-from .listening import open_forward, parse_listen
-from .options import (
+from tunnelplane.backends.expose import expose, parse_backends
+from tunnelplane.backends.terminator import Terminator
+from tunnelplane.client.http import requests
+from tunnelplane.client.http.requests import (
+    RequestOptions,
+    Response,
+    StreamedResponse,
+    StreamOptions,
+)
+from tunnelplane.client.options import (
     DEFAULT_GATEWAY,
     ConnectOptions,
     ForwardOptions,
@@ -28,9 +26,16 @@ from .options import (
     make_settings,
     make_target,
 )
-from .streams import DatagramFlow, TunnelStream
-from .tunnels import open_tunnel
-from .websocket import WebSocket, open_websocket
+from tunnelplane.client.streams import DatagramFlow, TunnelStream
+from tunnelplane.client.websocket import WebSocket, open_websocket
+from tunnelplane.config.addresses import Address
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.core.connection import Connection, open_connection
+from tunnelplane.forwards.listening import open_forward, parse_listen
+from tunnelplane.forwards.tunnels import open_tunnel
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
 
 _NOT_EXPOSING: Final = closes.unavailable(
     "this instance is connected, but exposes nothing", "try again once it has called expose"
@@ -149,13 +154,13 @@ class Client:
         self, method: str, target: str, path: str = "/", **options: Unpack[RequestOptions]
     ) -> Response:
         """Make an HTTP request, and read its whole response. Raises ProxyError."""
-        return await calls.request(self._connection, method, full_topic(target), path, **options)
+        return await requests.request(self._connection, method, full_topic(target), path, **options)
 
     def stream(
         self, method: str, target: str, path: str = "/", **options: Unpack[StreamOptions]
     ) -> AbstractAsyncContextManager[StreamedResponse]:
         """Make an HTTP request, and read its body as it comes. Leaving the block cancels it."""
-        return calls.open_response(self._connection, method, full_topic(target), path, **options)
+        return requests.open_response(self._connection, method, full_topic(target), path, **options)
 
     @property
     def _connection(self) -> Connection:

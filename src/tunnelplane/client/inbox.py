@@ -7,9 +7,9 @@ from typing import Generic, TypeVar
 
 import trio
 
-from ..wire.websocket import GOING_AWAY, NO_CODE, NORMAL, WebSocketClosedError
-from .portal import Portal
-from .streams import checked_size
+from tunnelplane.client.portal import Portal
+from tunnelplane.client.streams import checked_size
+from tunnelplane.wire.websocket import GOING_AWAY, NO_CODE, NORMAL, WebSocketClosedError
 
 T = TypeVar("T")
 

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Final, TypedDict
 
-from ..config.addresses import parse_gateway_addresses
-from ..config.text import read_secret
-from ..core.context import DEFAULT_RESUME_GRACE_SECONDS
-from ..wire.topics import init_for_topic, parse_topic
-from .settings import DEFAULT_KEEPALIVE_SECONDS, Settings
-from .tunnels import Target
+from tunnelplane.config.addresses import parse_gateway_addresses
+from tunnelplane.config.text import read_secret
+from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS, Settings
+from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
+from tunnelplane.forwards.tunnels import Target
+from tunnelplane.wire.topics import init_for_topic, parse_topic
 
 DEFAULT_GATEWAY: Final = "127.0.0.1:50051"
 

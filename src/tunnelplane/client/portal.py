@@ -15,7 +15,7 @@ from typing import Generic, TypeVar
 import outcome
 import trio
 
-from .resolver import ThreadResolver
+from tunnelplane.net.resolver import ThreadResolver
 
 T = TypeVar("T")
 Undo = Callable[[T], Awaitable[object]]

@@ -8,11 +8,11 @@ from typing import Final, Self
 
 import trio
 
-from ..core.tunnel import State, Tunnel
-from ..wire import closes
-from ..wire.errors import TunnelplaneError, TunnelResetError
-from ..wire.limits import MAX_DATAGRAM_BYTES, MAX_FRAME_BYTES
-from .forward import SETTLE_SECONDS
+from tunnelplane.core.tunnel import State, Tunnel
+from tunnelplane.forwards.tcp import SETTLE_SECONDS
+from tunnelplane.wire import closes
+from tunnelplane.wire.errors import TunnelplaneError, TunnelResetError
+from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MAX_FRAME_BYTES
 
 _GAVE_UP: Final = closes.reset("the caller gave up")
 _STALLED: Final = closes.reset(

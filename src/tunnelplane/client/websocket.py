@@ -2,64 +2,34 @@
 
 from collections.abc import Iterable, Mapping
 from types import TracebackType
-from typing import Final, NamedTuple, Self
+from typing import Final, Self
 
 import trio
 
-from ..core.nurseries import open_background
-from ..core.websocket.records import RecordTunnel
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.errors import TunnelplaneError
-from ..wire.http_errors import ProxyError
-from ..wire.http_headers import Fields
-from ..wire.websocket import (
+from tunnelplane.core.connection import Connection
+from tunnelplane.forwards.tunnels import Target
+from tunnelplane.forwards.websocket_tunnels import Opened, open_records
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.wire import closes
+from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.websocket import (
     DROPPED,
     GOING_AWAY,
     MAX_REASON_BYTES,
     NO_CODE,
     NORMAL,
     Farewell,
-    Format,
     Message,
     RecordError,
     WebSocketClosedError,
     may_be_sent,
 )
-from ..wire.websocket_upgrade import Upgrade, from_headers, passing_fields
-from .connection import Connection
-from .tunnels import OPEN_SECONDS, Target, open_tunnel
+from tunnelplane.wire.websocket_upgrade import Upgrade
 
 # How long `aclose` waits for the backend to answer.
 _ANSWER_SECONDS: Final = 60.0
 _GAVE_UP: Final = closes.reset("the caller gave up")
-
-
-class Opened(NamedTuple):
-    records: RecordTunnel
-    subprotocol: str | None
-    fields: Fields
-
-
-async def open_records(connection: Connection, target: Target, upgrade: Upgrade) -> Opened:
-    """Wait for the backend's handshake. The caller owns the tunnel. Raises TunnelplaneError."""
-    request = target.to_open(pb.TunnelOpen.WEBSOCKET)
-    upgrade.write_to(request)
-    tunnel = await open_tunnel(connection, request)
-    accept = tunnel.accept or pb.TunnelAccept()
-    records = RecordTunnel(tunnel, Format(extended=accept.extended))
-    try:
-        with trio.move_on_after(OPEN_SECONDS):
-            name = await records.receive_subprotocol() if upgrade.subprotocols else ""
-            if name and name not in upgrade.subprotocols:
-                cause = "it chose a subprotocol that was not offered"
-                raise closes.dial_failed(cause, "correct the backend").to_error()
-            return Opened(records, name or None, passing_fields(from_headers(accept.headers)))
-        cause = f"no subprotocol was chosen within {OPEN_SECONDS:g} s"
-        raise closes.unavailable(cause, "check the service's log").to_error()
-    except BaseException:
-        tunnel.abort(_GAVE_UP)
-        raise
 
 
 async def open_websocket(

@@ -7,7 +7,7 @@ from typing import Annotated
 from tunnelplane.config.errors import BadValue, ConfigError, quoted
 from tunnelplane.config.text import read_secret
 from tunnelplane.config.values import Section
-from tunnelplane.wire.http_headers import frames_message, is_token
+from tunnelplane.wire.http.headers import frames_message, is_token
 
 
 def _parse_header(text: str) -> str:

@@ -2,9 +2,9 @@
 
 from typing import Protocol
 
-from ..wire import closes
-from ..wire.limits import MIB
-from .pump import Pump
+from tunnelplane.core.pump import Pump
+from tunnelplane.wire import closes
+from tunnelplane.wire.limits import MIB
 
 
 class Holder(Protocol):

@@ -7,10 +7,10 @@ from typing import Final
 
 import trio
 
-from ..wire import closes
-from ..wire.limits import MAX_FRAME_BYTES
-from .sockets import set_reset_on_close
-from .tunnel import Tunnel
+from tunnelplane.core.tunnel import Tunnel
+from tunnelplane.net.sockets import set_reset_on_close
+from tunnelplane.wire import closes
+from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 _POLL_SECONDS: Final = 0.01
 # A reset wipes what the kernel has not sent, which may be the peer's last words.

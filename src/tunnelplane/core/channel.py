@@ -5,10 +5,10 @@ from typing import Final
 
 import trio
 
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.limits import MAX_FRAME_BYTES
-from .pump import Budget, Ending, EndpointEnd, EndpointOptions, Stream
+from tunnelplane.core.pump import Budget, Ending, EndpointEnd, EndpointOptions, Stream
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 _CLOSED_BY_PEER: Final = closes.reset("the other end has closed the tunnel")
 

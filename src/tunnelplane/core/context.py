@@ -5,10 +5,10 @@ from typing import Final
 
 import trio
 
-from .budget import Memories
-from .proxies.pool import Dialler
-from .pump import Pump
-from .stats import Stats
+from tunnelplane.core.budget import Memories
+from tunnelplane.core.pump import Pump
+from tunnelplane.core.stats import Stats
+from tunnelplane.net.proxies.pool import Dialler
 
 DEFAULT_RESUME_GRACE_SECONDS: Final = 60.0
 

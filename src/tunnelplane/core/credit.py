@@ -2,8 +2,8 @@
 
 from typing import Final
 
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.limits import ACK_THRESHOLD, INITIAL_WINDOW, MAX_QUEUED_BYTES, MAX_WINDOW
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.limits import ACK_THRESHOLD, INITIAL_WINDOW, MAX_QUEUED_BYTES, MAX_WINDOW
 
 # A turn is the time from granting a limit until everything up to it is delivered. While the
 # window is what holds the flow back, a turn lasts one round trip whatever the window's size.

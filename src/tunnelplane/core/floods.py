@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from ..wire.limits import KIB, MIB
+from tunnelplane.wire.limits import KIB, MIB
 
 # Overhead is every HTTP/2 frame but DATA with a payload.
 OVERHEAD_FRAME_BURST: Final = 1000

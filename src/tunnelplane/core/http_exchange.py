@@ -2,16 +2,16 @@
 
 from typing import Final
 
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.errors import TunnelplaneError
-from ..wire.http_errors import Kind, ProxyError, failure, failure_from_message
-from ..wire.limits import KIB, MAX_QUEUED_BYTES, MIB
-from .budget import CallerMemory
-from .channel import Channel
-from .context import Context
-from .pump import Ending, EndpointOptions
-from .session import Session
+from tunnelplane.core.budget import CallerMemory
+from tunnelplane.core.channel import Channel
+from tunnelplane.core.context import Context
+from tunnelplane.core.pump import Ending, EndpointOptions
+from tunnelplane.core.session import Session
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure, failure_from_message
+from tunnelplane.wire.limits import KIB, MAX_QUEUED_BYTES, MIB
 
 # A larger head waits its turn among the tunnels, and is charged to its caller.
 _MAX_URGENT_BYTES: Final = 4 * KIB

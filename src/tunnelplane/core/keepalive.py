@@ -2,7 +2,7 @@
 
 import trio
 
-from .pump import Link, LinkEnd, LinkFault
+from tunnelplane.core.pump import Link, LinkEnd, LinkFault
 
 
 async def run_with_keepalive(link: Link, *, interval: float, timeout: float) -> LinkEnd:

@@ -27,9 +27,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.grpc import Headers
-from ..wire.limits import MAX_DATAGRAM_BYTES, MAX_QUEUED_BYTES
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.grpc import Headers
+from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MAX_QUEUED_BYTES
 
 Frame = pb.TunnelData | pb.TunnelAck | pb.ProxyHttpBodyChunk
 # An address as the socket module gives it.

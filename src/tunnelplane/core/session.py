@@ -7,11 +7,11 @@ from typing import Final, Protocol
 import trio
 from google.protobuf.message import DecodeError
 
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.grpc import Code, Headers, Status
-from ..wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI
-from .pump import Link
+from tunnelplane.core.pump import Link
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.grpc import Code, Headers, Status
+from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI
 
 _TUNNEL_MESSAGES: Final = ("tunnel_data", "tunnel_ack", "tunnel_close", "tunnel_accept")
 

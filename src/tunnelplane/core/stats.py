@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Final, NamedTuple, Protocol
 
-from ..wire.closes import Close
-from .pump import Endpoint, EndpointCounts
+from tunnelplane.core.pump import Endpoint, EndpointCounts
+from tunnelplane.wire.closes import Close
 
 OPEN_SECONDS_BUCKETS: Final = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 

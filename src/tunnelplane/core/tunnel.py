@@ -8,15 +8,15 @@ from typing import Final, Self
 
 import trio
 
-from ..logs import Throttle, get_logger
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.limits import MAX_FRAME_BYTES
-from .channel import Channel, close_for
-from .context import Context
-from .pump import EndpointCounts, EndpointOptions, Framing
-from .session import Session
-from .stats import Labels
+from tunnelplane.core.channel import Channel, close_for
+from tunnelplane.core.context import Context
+from tunnelplane.core.pump import EndpointCounts, EndpointOptions, Framing
+from tunnelplane.core.session import Session
+from tunnelplane.core.stats import Labels
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 log = get_logger(__name__)
 

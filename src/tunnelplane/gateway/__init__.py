@@ -1,5 +1,5 @@
 """The gateway: it authenticates, authorizes, audits and routes."""
 
-from .server import Gateway, open_gateway
+from tunnelplane.gateway.server import Gateway, open_gateway
 
 __all__ = ["Gateway", "open_gateway"]

@@ -7,29 +7,29 @@ from typing import TYPE_CHECKING, Final
 
 import trio
 
-from ..bypass.pins import Pin
-from ..bypass.registries import Holder, RegistryUnavailable
-from ..bypass.switchboard import Terms
-from ..config.keys import hide_keys
-from ..logs import clipped, get_logger
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import Close, Reason
-from ..wire.errors import TunnelResetError
-from ..wire.http_errors import ProxyError
-from ..wire.limits import MAX_HINT_BYTES
-from .choosing import choose_instance
-from .flows import Flow
-from .holders import Details
-from .metrics import Tally
-from .openings import prepare_open, prepare_request
-from .policy import Action, LoginRefused, Permit, Refused
-from .requests import RequestFlow, close_for
-from .tunnels import TunnelFlow
-from .views import TunnelView
+from tunnelplane.bypass.switchboard import Terms
+from tunnelplane.cluster.registries import Holder, RegistryUnavailable
+from tunnelplane.config.keys import hide_keys
+from tunnelplane.gateway.balancing.balancer import Pin
+from tunnelplane.gateway.choosing import choose_instance
+from tunnelplane.gateway.flows import Flow
+from tunnelplane.gateway.holders import Details
+from tunnelplane.gateway.metrics import Tally
+from tunnelplane.gateway.openings import prepare_open, prepare_request
+from tunnelplane.gateway.policy import Action, LoginRefused, Permit, Refused
+from tunnelplane.gateway.requests import RequestFlow, close_for
+from tunnelplane.gateway.tunnels import TunnelFlow
+from tunnelplane.gateway.views import TunnelView
+from tunnelplane.logs import clipped, get_logger
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close, Reason
+from tunnelplane.wire.errors import TunnelResetError
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.limits import MAX_HINT_BYTES
 
 if TYPE_CHECKING:
-    from .sessions import Session
+    from tunnelplane.gateway.sessions import Session
 
 log = get_logger(__name__)
 

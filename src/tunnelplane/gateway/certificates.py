@@ -6,10 +6,10 @@ import re
 import time
 from typing import NamedTuple
 
-from ..config.errors import ConfigError
-from ..config.gateway import GatewayTls
-from ..config.text import read_text
-from ..core.pump import Pump, TlsContext, TlsError, TlsSettings
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.gateway import GatewayTls
+from tunnelplane.config.text import read_text
+from tunnelplane.core.pump import Pump, TlsContext, TlsError, TlsSettings
 
 _FIRST_CERTIFICATE = re.compile(r"-BEGIN CERTIFICATE-+(.*?)-+END", re.DOTALL)
 _UTC_TIME = 0x17

@@ -4,14 +4,14 @@ import math
 import time
 from typing import TYPE_CHECKING
 
-from ..bypass.pins import Pin, Wish
-from ..bypass.registries import Refusal
-from ..wire import closes
-from ..wire.topics import parse_topic
-from .policy import Action, Permit, Refused
+from tunnelplane.cluster.registries import Refusal
+from tunnelplane.gateway.balancing.balancer import Pin, Wish
+from tunnelplane.gateway.policy import Action, Permit, Refused
+from tunnelplane.wire import closes
+from tunnelplane.wire.topics import parse_topic
 
 if TYPE_CHECKING:
-    from .sessions import Session
+    from tunnelplane.gateway.sessions import Session
 
 
 async def choose_instance(

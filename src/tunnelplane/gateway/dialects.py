@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from ..wire.limits import ACK_THRESHOLD, INITIAL_WINDOW, KIB
+from tunnelplane.wire.limits import ACK_THRESHOLD, INITIAL_WINDOW, KIB
 
 # Aether's Go and TypeScript SDKs start with this many frames of credit.
 _WINDOW_FRAMES: Final = 16

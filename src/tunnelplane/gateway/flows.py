@@ -4,17 +4,17 @@ import math
 from abc import abstractmethod
 from typing import TYPE_CHECKING, ClassVar, Final
 
-from ..bypass.leg import Leg
-from ..bypass.ordering import weight
-from ..core.pump import Framing
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import Close
-from ..wire.limits import KIB, MAX_FRAME_BYTES
+from tunnelplane.bypass.leg import Leg
+from tunnelplane.bypass.ordering import weight
+from tunnelplane.core.pump import Framing
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close
+from tunnelplane.wire.limits import KIB, MAX_FRAME_BYTES
 
 if TYPE_CHECKING:
-    from .calls import Call
-    from .sessions import Session
+    from tunnelplane.gateway.calls import Call
+    from tunnelplane.gateway.sessions import Session
 
 
 def _encode_close(close: Close) -> bytes:

@@ -9,34 +9,35 @@ from typing import Final
 
 import trio
 
-from ..bypass.bindings import FileBindings
-from ..bypass.brokers import Broker, Envelope
-from ..bypass.guards import Guards
-from ..bypass.leg import Leg
-from ..bypass.pins import Pins
-from ..bypass.registries import Registry
-from ..bypass.registries.registry import service_of
-from ..bypass.switchboard import Switchboard, Terms
-from ..config.gateway import GatewayConfig
-from ..config.keys import hide_keys
-from ..core.budget import Memories
-from ..core.pump import Pump
-from ..logs import Throttle, clipped
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import Close
-from ..wire.grpc import Code, Status
-from ..wire.limits import MAX_DETAIL_CHARS
-from .calls import Call
-from .flows import Flow
-from .metrics import GatewayMetrics
-from .notes import Notes
-from .openings import WIRE_PREFIX
-from .policy import AuditLog, LoginRefused, Policy
-from .requests import RequestFlow
-from .sessions import Session
-from .tunnels import TunnelFlow
-from .views import Denial
+from tunnelplane.bypass.leg import Leg
+from tunnelplane.bypass.switchboard import Switchboard, Terms
+from tunnelplane.cluster.bindings import FileBindings
+from tunnelplane.cluster.brokers import Broker, Envelope
+from tunnelplane.cluster.registries import Registry
+from tunnelplane.cluster.registries.registry import service_of
+from tunnelplane.config.gateway import GatewayConfig
+from tunnelplane.config.keys import hide_keys
+from tunnelplane.core.budget import Memories
+from tunnelplane.core.pump import Pump
+from tunnelplane.gateway.audit.log import AuditLog
+from tunnelplane.gateway.balancing.balancer import Pins
+from tunnelplane.gateway.balancing.guards import Guards
+from tunnelplane.gateway.calls import Call
+from tunnelplane.gateway.flows import Flow
+from tunnelplane.gateway.metrics import GatewayMetrics
+from tunnelplane.gateway.notes import Notes
+from tunnelplane.gateway.openings import WIRE_PREFIX
+from tunnelplane.gateway.policy import LoginRefused, Policy
+from tunnelplane.gateway.requests import RequestFlow
+from tunnelplane.gateway.sessions import Session
+from tunnelplane.gateway.tunnels import TunnelFlow
+from tunnelplane.gateway.views import Denial
+from tunnelplane.logs import Throttle, clipped
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close
+from tunnelplane.wire.grpc import Code, Status
+from tunnelplane.wire.limits import MAX_DETAIL_CHARS
 
 _DRAINING: Final = closes.unavailable("the gateway is shutting down", "connect to another one")
 _STOPPED: Final = closes.unavailable("an operator has stopped the gateway", "POST /api/proxy/start")

@@ -5,13 +5,13 @@ from typing import Final
 
 import trio
 
-from ..core.pump import LinkEnd, LinkFault, Stream, StreamHandler, TlsContext
-from ..core.sockets import format_address
-from ..logs import Throttle, get_logger
-from ..wire.grpc import Headers
-from .hub import Hub
-from .lobby import MAX_LINKS, Lobby, source_of
-from .logins import LOGIN_SECONDS, FailedLogins, Login
+from tunnelplane.core.pump import LinkEnd, LinkFault, Stream, StreamHandler, TlsContext
+from tunnelplane.gateway.anonymous_links import MAX_LINKS, Lobby, source_of
+from tunnelplane.gateway.hub import Hub
+from tunnelplane.gateway.logins import LOGIN_SECONDS, FailedLogins, Login
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.net.sockets import format_address
+from tunnelplane.wire.grpc import Headers
 
 log = get_logger(__name__)
 

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Final
 import trio
 from google.protobuf.message import DecodeError
 
-from ..bypass.ordering import weight
-from ..bypass.registries import Holder, RegistryUnavailable
-from ..core.pump import Stream
-from ..logs import get_logger
-from ..version import VERSION
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
-from ..wire.limits import EXTENSION_URI, MIB
-from .holders import Details
-from .policy import LoginRefused, Principal
-from .sessions import Session, has_extension
+from tunnelplane.bypass.ordering import weight
+from tunnelplane.cluster.registries import Holder, RegistryUnavailable
+from tunnelplane.core.pump import Stream
+from tunnelplane.gateway.holders import Details
+from tunnelplane.gateway.policy import LoginRefused, Principal
+from tunnelplane.gateway.sessions import Session, has_extension
+from tunnelplane.logs import get_logger
+from tunnelplane.version import VERSION
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
+from tunnelplane.wire.limits import EXTENSION_URI, MIB
 
 if TYPE_CHECKING:
-    from .links import ClientLink
+    from tunnelplane.gateway.links import ClientLink
 
 log = get_logger(__name__)
 

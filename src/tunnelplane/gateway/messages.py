@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Final
 
 from google.protobuf.message import DecodeError
 
-from ..bypass.registries import RegistryUnavailable
-from ..core.pump import Framing, Outlet
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import Close
-from ..wire.limits import KIB, MAX_ID_BYTES, MIB
-from ..wire.operations import Operation, read_upstream
-from .policy import Action, Refused
+from tunnelplane.cluster.registries import RegistryUnavailable
+from tunnelplane.core.pump import Framing, Outlet
+from tunnelplane.gateway.policy import Action, Refused
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close
+from tunnelplane.wire.limits import KIB, MAX_ID_BYTES, MIB
+from tunnelplane.wire.operations import Operation, read_upstream
 
 if TYPE_CHECKING:
-    from .sessions import Session
+    from tunnelplane.gateway.sessions import Session
 
 # With its envelope, it fits the 4 MiB that gRPC clients take by default.
 MAX_PAYLOAD_BYTES: Final = 4 * MIB - 64 * KIB

@@ -8,8 +8,8 @@ from typing import Final
 from prometheus_client import Histogram, Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from ..wire.topics import Topic
-from .policy import Principal
+from tunnelplane.gateway.policy import Principal
+from tunnelplane.wire.topics import Topic
 
 _PREFIX: Final = "tunnelplane_gateway_"
 _PROTOCOLS: Final = ("tcp", "udp", "ws", "http")

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, Final
 import msgspec
 import trio
 
-from ..bypass.brokers import Envelope
-from ..bypass.registries import Holder
-from ..logs import get_logger
-from ..wire.grpc import Code, Status
+from tunnelplane.cluster.brokers import Envelope
+from tunnelplane.cluster.registries import Holder
+from tunnelplane.logs import get_logger
+from tunnelplane.wire.grpc import Code, Status
 
 if TYPE_CHECKING:
-    from .hub import Hub
-    from .sessions import Session
+    from tunnelplane.gateway.hub import Hub
+    from tunnelplane.gateway.sessions import Session
 
 log = get_logger(__name__)
 

@@ -2,14 +2,14 @@
 
 from typing import Final
 
-from ..config.gateway import ProxyQuotas
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import PROTOCOL_NAMES, Close
-from ..wire.http_identity import stamp_identity
-from ..wire.limits import KIB, MAX_HINT_BYTES, MAX_ID_BYTES, MAX_STICKY_KEY_BYTES
-from .flows import Flow
-from .policy import Permit
+from tunnelplane.config.gateway import ProxyQuotas
+from tunnelplane.gateway.flows import Flow
+from tunnelplane.gateway.policy import Permit
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import PROTOCOL_NAMES, Close
+from tunnelplane.wire.http.identity import stamp_identity
+from tunnelplane.wire.limits import KIB, MAX_HINT_BYTES, MAX_ID_BYTES, MAX_STICKY_KEY_BYTES
 
 WIRE_PREFIX: Final = "_aether/wire/"
 # Room for a WebSocket's path and headers, and with its stamp still within one frame.

@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING, Any, Final, TypeVar
 import msgspec
 import trio
 
-from ..wire import closes
-from ..wire.errors import UnavailableError
-from ..wire.grpc import Code, Status
-from .views import (
+from tunnelplane.gateway.views import (
     BindingEventView,
     BindingView,
     Page,
@@ -19,9 +16,12 @@ from .views import (
     Totals,
     TunnelView,
 )
+from tunnelplane.wire import closes
+from tunnelplane.wire.errors import UnavailableError
+from tunnelplane.wire.grpc import Code, Status
 
 if TYPE_CHECKING:
-    from .hub import Hub
+    from tunnelplane.gateway.hub import Hub
 
 _T = TypeVar("_T")
 

@@ -4,16 +4,16 @@ from typing import TYPE_CHECKING, Final
 
 import trio
 
-from ..bypass.decision import ACK, CHUNK
-from ..core.pump import Framing
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import Close, Reason
-from ..wire.http_errors import Kind, ProxyError, failure, failure_from_message
-from .flows import Flow
+from tunnelplane.bypass.decision import ACK, CHUNK
+from tunnelplane.core.pump import Framing
+from tunnelplane.gateway.flows import Flow
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close, Reason
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure, failure_from_message
 
 if TYPE_CHECKING:
-    from .sessions import Session
+    from tunnelplane.gateway.sessions import Session
 
 # A base end cannot cancel, so a request with one is given up this long after its own timeout.
 _GRACE_SECONDS: Final = 30

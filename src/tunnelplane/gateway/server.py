@@ -12,24 +12,25 @@ import trio
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from ..bypass.brokers import Broker, make_broker
-from ..bypass.registries import Registry, make_registry
-from ..config.addresses import Address
-from ..config.errors import ConfigError
-from ..config.gateway import GatewayConfig
-from ..core.nurseries import open_background
-from ..core.pump import Pump
-from ..core.pumps import open_pump
-from ..core.sockets import accept_forever, listen
-from ..logs import get_logger
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.grpc import Code, Status
-from .certificates import Tls, load_tls
-from .hub import Hub
-from .links import Links
-from .operations import Operations
-from .policy import Policy, open_audit_log
+from tunnelplane.cluster.brokers import Broker, make_broker
+from tunnelplane.cluster.registries import Registry, make_registry
+from tunnelplane.config.addresses import Address
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.gateway import GatewayConfig
+from tunnelplane.core.pump import Pump
+from tunnelplane.core.pump_choice import open_pump
+from tunnelplane.gateway.audit.log import open_audit_log
+from tunnelplane.gateway.certificates import Tls, load_tls
+from tunnelplane.gateway.hub import Hub
+from tunnelplane.gateway.links import Links
+from tunnelplane.gateway.operations import Operations
+from tunnelplane.gateway.policy import Policy
+from tunnelplane.logs import get_logger
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import accept_forever, listen
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.grpc import Code, Status
 
 log = get_logger(__name__)
 

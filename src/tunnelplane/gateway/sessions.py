@@ -6,26 +6,26 @@ from typing import TYPE_CHECKING, Final
 import trio
 from google.protobuf.message import DecodeError
 
-from ..bypass.decision import DATA, FRAME_TYPES
-from ..core.floods import Allowance
-from ..core.pump import Stream
-from ..logs import get_logger
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import Close, Reason
-from ..wire.grpc import Code, Status
-from ..wire.limits import EXTENSION_URI, MAX_ID_BYTES
-from .calls import Call, as_refusal, protocol_of
-from .flows import Flow
-from .messages import Mailbox
-from .openings import check_open, check_request
-from .policy import Action, Permit, Principal
-from .requests import error_response
-from .views import SessionView
+from tunnelplane.bypass.decision import DATA, FRAME_TYPES
+from tunnelplane.core.floods import Allowance
+from tunnelplane.core.pump import Stream
+from tunnelplane.gateway.calls import Call, as_refusal, protocol_of
+from tunnelplane.gateway.flows import Flow
+from tunnelplane.gateway.messages import Mailbox
+from tunnelplane.gateway.openings import check_open, check_request
+from tunnelplane.gateway.policy import Action, Permit, Principal
+from tunnelplane.gateway.requests import error_response
+from tunnelplane.gateway.views import SessionView
+from tunnelplane.logs import get_logger
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close, Reason
+from tunnelplane.wire.grpc import Code, Status
+from tunnelplane.wire.limits import EXTENSION_URI, MAX_ID_BYTES
 
 if TYPE_CHECKING:
-    from .hub import Hub
-    from .links import ClientLink
+    from tunnelplane.gateway.hub import Hub
+    from tunnelplane.gateway.links import ClientLink
 
 log = get_logger(__name__)
 

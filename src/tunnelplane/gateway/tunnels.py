@@ -4,17 +4,17 @@ from typing import TYPE_CHECKING, Final
 
 import trio
 
-from ..bypass.decision import ACK, DATA
-from ..core.pump import Framing
-from ..wire import closes
-from ..wire import tunnelplane_pb2 as pb
-from ..wire.closes import Close
-from ..wire.limits import INITIAL_WINDOW, MAX_FRAME_BYTES
-from .dialects import DatagramAcks, frame_credit_for
-from .flows import Flow
+from tunnelplane.bypass.decision import ACK, DATA
+from tunnelplane.core.pump import Framing
+from tunnelplane.gateway.dialects import DatagramAcks, frame_credit_for
+from tunnelplane.gateway.flows import Flow
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close
+from tunnelplane.wire.limits import INITIAL_WINDOW, MAX_FRAME_BYTES
 
 if TYPE_CHECKING:
-    from .sessions import Session
+    from tunnelplane.gateway.sessions import Session
 
 # A client that ends a tunnel at our fin, without a word, has this long to send what it had queued.
 _SILENT_END_SECONDS: Final = 5

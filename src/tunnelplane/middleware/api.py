@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from ..wire.http_headers import Headers
-from ..wire.limits import MIB
+from tunnelplane.wire.http.headers import Headers
+from tunnelplane.wire.limits import MIB
 
 Slot = Literal["on_request", "on_response", "terminal"]
 BodyMode = Literal["none", "prefix", "whole"]

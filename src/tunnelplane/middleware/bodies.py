@@ -6,14 +6,14 @@ from typing import Final, NamedTuple
 
 import trio
 
-from ..wire.http_errors import Kind, failure
-from ..wire.http_headers import Fields, content_length, field_text, field_value
-from ..wire.http_messages import Body, BodyStream
-from ..wire.limits import KIB, MAX_FRAME_BYTES, MIB
-from .capacity import Budget, Reservation
-from .codings import codings_of, decode
-from .errors import BodyOverflow, BodyUnavailable, StageError
-from .stages import Stage
+from tunnelplane.middleware.capacity import Budget, Reservation
+from tunnelplane.middleware.codings import codings_of, decode
+from tunnelplane.middleware.errors import BodyOverflow, BodyUnavailable, StageError
+from tunnelplane.middleware.stages import Stage
+from tunnelplane.wire.http.errors import Kind, failure
+from tunnelplane.wire.http.headers import Fields, content_length, field_text, field_value
+from tunnelplane.wire.http.messages import Body, BodyStream
+from tunnelplane.wire.limits import KIB, MAX_FRAME_BYTES, MIB
 
 MAX_PREFIX_BYTES: Final = 8 * MIB
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, Final
 
-from ..logs import get_logger
-from ..wire.limits import KIB
-from .api import Exchange, Finding, Middleware, Result
-from .effects import Rights, check_result
-from .errors import StageError
-from .redaction import mask_assigned_secrets, mask_openai_keys, redact_path
+from tunnelplane.logs import get_logger
+from tunnelplane.middleware.api import Exchange, Finding, Middleware, Result
+from tunnelplane.middleware.effects import Rights, check_result
+from tunnelplane.middleware.errors import StageError
+from tunnelplane.middleware.redaction import mask_assigned_secrets, mask_openai_keys, redact_path
+from tunnelplane.wire.limits import KIB
 
 log = get_logger("access")
 

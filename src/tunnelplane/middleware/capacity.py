@@ -4,7 +4,7 @@ from typing import Final
 
 import trio
 
-from ..wire.limits import MIB
+from tunnelplane.wire.limits import MIB
 
 BUDGET_BYTES: Final = 256 * MIB
 MAX_RUNNING: Final = 32

@@ -4,8 +4,8 @@ import zlib
 from collections.abc import Sequence
 from typing import Final
 
-from ..wire.http_headers import Fields
-from .errors import BodyUnavailable
+from tunnelplane.middleware.errors import BodyUnavailable
+from tunnelplane.wire.http.headers import Fields
 
 MAX_CODINGS: Final = 2
 # The rest of the input is copied for each.

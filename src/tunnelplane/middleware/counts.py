@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from typing import Final
 
-from .errors import ERROR_KINDS
+from tunnelplane.middleware.errors import ERROR_KINDS
 
 SECONDS_BUCKETS: Final = (0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 0.5, 1, 5, 30)
 

@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 from typing import Final, NamedTuple
 
-from ..wire.http_messages import ResponseHead
-from .errors import BodyUnavailable, StageError, cut
-from .redaction import redact
+from tunnelplane.middleware.errors import BodyUnavailable, StageError, cut
+from tunnelplane.middleware.redaction import redact
+from tunnelplane.wire.http.messages import ResponseHead
 
 MAX_TEXT_BYTES: Final = 256
 MAX_NAME_BYTES: Final = 64

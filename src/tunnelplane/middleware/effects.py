@@ -3,12 +3,12 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Final, NamedTuple, get_args
 
-from . import denials, metadata, mutations
-from .api import Deny, Finding, Result, Rewrite, Severity
-from .denials import Denial
-from .errors import StageError
-from .mutations import Operation
-from .rewrites import Route, check_rewrite
+from tunnelplane.middleware import denials, metadata, mutations
+from tunnelplane.middleware.api import Deny, Finding, Result, Rewrite, Severity
+from tunnelplane.middleware.denials import Denial
+from tunnelplane.middleware.errors import StageError
+from tunnelplane.middleware.mutations import Operation
+from tunnelplane.middleware.rewrites import Route, check_rewrite
 
 MAX_FINDINGS: Final = 32
 # Of any one list in a result. It bounds the work of checking.

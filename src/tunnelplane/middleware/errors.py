@@ -3,8 +3,8 @@
 import traceback
 from typing import Final, Literal, get_args
 
-from ..config.errors import ConfigError
-from ..wire.limits import KIB
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.wire.limits import KIB
 
 MAX_STACK_BYTES: Final = 4 * KIB
 

@@ -6,10 +6,10 @@ from typing import Final, NoReturn
 
 import trio
 
-from ..core.line_file import LineFile
-from ..logs import Throttle, get_logger
-from ..wire.limits import MIB
-from .ocsf import Event
+from tunnelplane.line_file import LineFile
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.middleware.ocsf import Event
+from tunnelplane.wire.limits import MIB
 
 log = get_logger(__name__)
 

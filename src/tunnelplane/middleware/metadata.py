@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Iterable
 from typing import Final
 
-from ..wire.limits import KIB
-from .redaction import redact
+from tunnelplane.middleware.redaction import redact
+from tunnelplane.wire.limits import KIB
 
 MAX_KEY_BYTES: Final = 96
 MAX_VALUE_BYTES: Final = 4 * KIB

@@ -12,8 +12,8 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from .counts import SECONDS_BUCKETS
-from .runtime import Middlewares
+from tunnelplane.middleware.counts import SECONDS_BUCKETS
+from tunnelplane.middleware.runtime import Middlewares
 
 _PREFIX: Final = "tunnelplane_middleware_"
 

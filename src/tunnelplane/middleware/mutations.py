@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import Final, Literal, NamedTuple
 
-from ..wire.http_headers import Fields, frames_message, is_token
-from ..wire.http_identity import fold, is_identity_header
-from ..wire.limits import KIB
-from .errors import StageError
+from tunnelplane.middleware.errors import StageError
+from tunnelplane.wire.http.headers import Fields, frames_message, is_token
+from tunnelplane.wire.http.identity import fold, is_identity_header
+from tunnelplane.wire.limits import KIB
 
 MAX_OPERATIONS: Final = 64
 MAX_OPERATION_BYTES: Final = 32 * KIB

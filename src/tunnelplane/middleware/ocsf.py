@@ -6,10 +6,10 @@ import uuid
 from collections.abc import Sequence
 from typing import Final
 
-from ..version import VERSION
-from .api import Exchange, Severity
-from .redaction import redact_path
-from .stages import Stage
+from tunnelplane.middleware.api import Exchange, Severity
+from tunnelplane.middleware.redaction import redact_path
+from tunnelplane.middleware.stages import Stage
+from tunnelplane.version import VERSION
 
 Event = dict[str, object]
 

@@ -11,16 +11,16 @@ from typing import Final, get_args
 
 import trio
 
-from ..config.middleware import MAX_PAYLOAD_BYTES, MIN_TIMEOUT_SECONDS, Entry
-from ..logs import Unclipped, get_logger
-from .api import BodyMode, Exchange, Middleware, Slot
-from .bodies import MAX_PREFIX_BYTES
-from .builtins import BUILT_IN, INLINE
-from .effects import Effect, Rights, check_result
-from .errors import Panic, SettingError, StageError
-from .metadata import key_fault
-from .stages import Stage
-from .threads import Threads
+from tunnelplane.config.middleware import MAX_PAYLOAD_BYTES, MIN_TIMEOUT_SECONDS, Entry
+from tunnelplane.logs import Unclipped, get_logger
+from tunnelplane.middleware.api import BodyMode, Exchange, Middleware, Slot
+from tunnelplane.middleware.bodies import MAX_PREFIX_BYTES
+from tunnelplane.middleware.builtins import BUILT_IN, INLINE
+from tunnelplane.middleware.effects import Effect, Rights, check_result
+from tunnelplane.middleware.errors import Panic, SettingError, StageError
+from tunnelplane.middleware.metadata import key_fault
+from tunnelplane.middleware.stages import Stage
+from tunnelplane.middleware.threads import Threads
 
 log = get_logger(__name__)
 

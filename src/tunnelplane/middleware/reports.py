@@ -2,15 +2,15 @@
 
 from typing import Final
 
-from ..logs import Throttle, Unclipped, get_logger
-from . import ocsf
-from .api import Exchange, Severity
-from .capacity import Admission, Budget
-from .counts import Counts
-from .effects import Effect
-from .errors import BodyUnavailable, Panic, StageError
-from .events import EventLog
-from .stages import Stage
+from tunnelplane.logs import Throttle, Unclipped, get_logger
+from tunnelplane.middleware import ocsf
+from tunnelplane.middleware.api import Exchange, Severity
+from tunnelplane.middleware.capacity import Admission, Budget
+from tunnelplane.middleware.counts import Counts
+from tunnelplane.middleware.effects import Effect
+from tunnelplane.middleware.errors import BodyUnavailable, Panic, StageError
+from tunnelplane.middleware.events import EventLog
+from tunnelplane.middleware.stages import Stage
 
 log = get_logger("middleware")
 

@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-from ..config.addresses import parse_dial_address, parse_host
-from ..wire.http_errors import ProxyError
-from ..wire.http_headers import frames_message
-from ..wire.http_messages import RequestHead
-from ..wire.http_paths import parse_target
-from . import mutations
-from .api import Rewrite
-from .errors import StageError
-from .mutations import Operation
+from tunnelplane.config.addresses import parse_dial_address, parse_host
+from tunnelplane.middleware import mutations
+from tunnelplane.middleware.api import Rewrite
+from tunnelplane.middleware.errors import StageError
+from tunnelplane.middleware.mutations import Operation
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.http.headers import frames_message
+from tunnelplane.wire.http.messages import RequestHead
+from tunnelplane.wire.http.paths import parse_target
 
 
 class Route(NamedTuple):

@@ -9,20 +9,20 @@ from typing import Final
 
 import trio
 
-from ..config.middleware import Entry, MiddlewareSettings
-from ..core.line_file import LineFile
-from ..core.nurseries import open_background
-from ..wire import closes
-from ..wire.hosts import MAX_HOST_CHARACTERS
-from ..wire.http_errors import Kind, failure
-from ..wire.http_headers import field_value
-from ..wire.http_messages import Body, RequestHead
-from . import ocsf
-from .errors import SettingError
-from .passage import Passage, Place
-from .reports import Shared
-from .stages import Stage
-from .table import Table
+from tunnelplane.config.middleware import Entry, MiddlewareSettings
+from tunnelplane.line_file import LineFile
+from tunnelplane.middleware import ocsf
+from tunnelplane.middleware.chain_run import Passage, Place
+from tunnelplane.middleware.errors import SettingError
+from tunnelplane.middleware.reports import Shared
+from tunnelplane.middleware.stages import Stage
+from tunnelplane.middleware.table import Table
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.wire import closes
+from tunnelplane.wire.hosts import MAX_HOST_CHARACTERS
+from tunnelplane.wire.http.errors import Kind, failure
+from tunnelplane.wire.http.headers import field_value
+from tunnelplane.wire.http.messages import Body, RequestHead
 
 _SETTLE_POLL_SECONDS: Final = 0.02
 _HOST: Final = re.compile(rb"(?:\[([0-9a-f:.]+)\]|((?:[\w-]+\.)*[\w-]+)\.?|)(?::(\d{0,5}))?")

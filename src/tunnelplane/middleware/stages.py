@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Final
 
-from ..config.middleware import DEFAULT_TIMEOUT_SECONDS, MAX_TIMEOUT_SECONDS, Entry
-from .api import BodyMode, Exchange, Slot
-from .effects import Effect
+from tunnelplane.config.middleware import DEFAULT_TIMEOUT_SECONDS, MAX_TIMEOUT_SECONDS, Entry
+from tunnelplane.middleware.api import BodyMode, Exchange, Slot
+from tunnelplane.middleware.effects import Effect
 
 # For all the stages of a slot together, with the wait for a turn and for the body.
 CHAIN_SECONDS: Final = MAX_TIMEOUT_SECONDS

@@ -6,10 +6,10 @@ from typing import Final
 
 import trio
 
-from ..config.middleware import Entry, MiddlewareSettings
-from ..logs import get_logger
-from .counts import Counts
-from .stages import CHAIN_SECONDS, Chain, Stage
+from tunnelplane.config.middleware import Entry, MiddlewareSettings
+from tunnelplane.logs import get_logger
+from tunnelplane.middleware.counts import Counts
+from tunnelplane.middleware.stages import CHAIN_SECONDS, Chain, Stage
 
 log = get_logger(__name__)
 
@@ -65,13 +65,13 @@ class Table:
         """Make and validate every stage, or leave none open. Raises ConfigError."""
         if not self.entries:
             return
-        from .plugins import load_plugin
+        from tunnelplane.middleware.plugins import load_plugin
 
         services = [service.name for service in self.settings.services]
         try:
             for index, entry in enumerate(self.entries):
                 if entry.middleware in services:
-                    from .external.stage import ServiceStage
+                    from tunnelplane.middleware.external.stage import ServiceStage
 
                     stage = ServiceStage(entry, index, self.settings)
                     self.stages.append(stage)

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Final
 
 import trio
 
-from ..backends.terminator import Terminator
-from ..client.connection import Connection, open_connection
-from ..client.expose import drain, expose
-from ..client.listening import Listen, open_forward
-from ..client.settings import Settings, settings_from_file
-from ..client.tunnels import Target
-from ..config.errors import ConfigError
-from ..config.sidecar import SidecarConfig
-from ..core.pump import TlsError
-from ..logs import get_logger
-from ..middleware.runtime import Middlewares, open_middlewares
-from ..wire.topics import parse_topic
+from tunnelplane.backends.expose import drain, expose
+from tunnelplane.backends.terminator import Terminator
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.sidecar import SidecarConfig
+from tunnelplane.core.connection import Connection, open_connection
+from tunnelplane.core.connection_settings import Settings, settings_from_file
+from tunnelplane.core.pump import TlsError
+from tunnelplane.forwards.listening import Listen, open_forward
+from tunnelplane.forwards.tunnels import Target
+from tunnelplane.logs import get_logger
+from tunnelplane.middleware.runtime import Middlewares, open_middlewares
+from tunnelplane.wire.topics import parse_topic
 
 if TYPE_CHECKING:
-    from .relay.server import RelayServer
+    from tunnelplane.sidecar.relay.server import RelayServer
 
 log = get_logger(__name__)
 
@@ -130,11 +130,11 @@ async def open_sidecar(config: SidecarConfig, pump_name: str = "") -> AsyncItera
                 connection, config.terminator.backends, config.tenant_id, middlewares
             )
         if config.relay.enabled:
-            from .relay.server import open_relay
+            from tunnelplane.sidecar.relay.server import open_relay
 
             sidecar.relay = await stack.enter_async_context(open_relay(connection, config.relay))
         if config.initiator.enabled:
-            from ..client.http.initiator import forward_http
+            from tunnelplane.forwards.http.initiator import forward_http
 
             serve = partial(forward_http, middlewares=middlewares)
             local = Listen("http", config.initiator.listen.bind)

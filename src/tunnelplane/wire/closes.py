@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Final
 
-from . import tunnelplane_pb2 as pb
-from .errors import (
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import (
     DeniedError,
     DialFailedError,
     QuotaError,
@@ -12,7 +12,7 @@ from .errors import (
     TunnelResetError,
     UnavailableError,
 )
-from .limits import MAX_DETAIL_CHARS
+from tunnelplane.wire.limits import MAX_DETAIL_CHARS
 
 Reason = pb.TunnelClose.Reason
 # A look-up through `Reason` runs Python code, and these are made for every tunnel.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from urllib.parse import quote, unquote
 
-from .limits import MAX_DETAIL_CHARS, RPC_PATH
+from tunnelplane.wire.limits import MAX_DETAIL_CHARS, RPC_PATH
 
 Headers = list[tuple[bytes, bytes]]
 

@@ -3,7 +3,7 @@
 import re
 from typing import Final
 
-from .globs import matches
+from tunnelplane.wire.globs import matches
 
 MAX_HOST_CHARACTERS: Final = 253
 

@@ -4,7 +4,7 @@ from typing import Any, Final, NamedTuple
 
 from google.protobuf.unknown_fields import UnknownFieldSet
 
-from . import tunnelplane_pb2 as pb
+from tunnelplane.wire import tunnelplane_pb2 as pb
 
 _LENGTH_DELIMITED: Final = 2
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Final
 
-from . import tunnelplane_pb2 as pb
-from .limits import MAX_SEGMENT_BYTES
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.limits import MAX_SEGMENT_BYTES
 
 # Prefix: the principal type, and the segments that follow.
 _FORMS: Final = {

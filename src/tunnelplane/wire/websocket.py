@@ -7,9 +7,9 @@ import struct
 from dataclasses import dataclass
 from typing import Final, NamedTuple
 
-from .closes import Close, Reason
-from .errors import TunnelplaneError
-from .limits import MIB
+from tunnelplane.wire.closes import Close, Reason
+from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.limits import MIB
 
 MAX_WEBSOCKET_MESSAGE_BYTES: Final = 16 * MIB
 # What a close frame has room for.

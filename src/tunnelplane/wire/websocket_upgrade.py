@@ -4,14 +4,14 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Final, NamedTuple
 
-from . import tunnelplane_pb2 as pb
-from .closes import Close, dial_failed
-from .errors import DeniedError, QuotaError, TunnelplaneError, UnavailableError
-from .http_errors import Kind, failure
-from .http_headers import Fields, check_fields, end_to_end, field_text
-from .http_identity import is_identity_header
-from .http_paths import Target, parse_target
-from .websocket import Format
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close, dial_failed
+from tunnelplane.wire.errors import DeniedError, QuotaError, TunnelplaneError, UnavailableError
+from tunnelplane.wire.http.errors import Kind, failure
+from tunnelplane.wire.http.headers import Fields, check_fields, end_to_end, field_text
+from tunnelplane.wire.http.identity import is_identity_header
+from tunnelplane.wire.http.paths import Target, parse_target
+from tunnelplane.wire.websocket import Format
 
 MAX_SUBPROTOCOLS: Final = 64
 # Browsers cannot set headers, so applications put whole tokens here.

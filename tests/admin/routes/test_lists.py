@@ -1,6 +1,6 @@
 import trio
 
-from tests.support.admin import open_operated_plane, refusal
+from testbed.admin import open_operated_plane, refusal
 from tunnelplane.config.keys import hash_key
 
 RULE = {"from": "ag::ci::*", "to": "sv::pg::*", "tunnel_target": ["*::tcp db-*"]}

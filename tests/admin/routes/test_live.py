@@ -2,11 +2,11 @@
 
 import pytest
 
-from tests.support.admin import WITH_PASSWORD, api_of, ok, refusal
-from tests.support.metrics import http_get
-from tests.support.processes import wait_until
-from tests.support.sockets import Listener, assert_carries, assert_reset, is_reset
-from tests.support.stack import PUMP_MIXES, Stack
+from testbed.admin import WITH_PASSWORD, api_of, ok, refusal
+from testbed.metrics import http_get
+from testbed.processes import wait_until
+from testbed.sockets import Listener, assert_carries, assert_reset, is_reset
+from testbed.stack import PUMP_MIXES, Stack
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,6 @@
 import trio
 
-from tests.support.admin import ENCRYPTION_KEY, PASSWORD, bearer, ok, open_operated_plane, refusal
+from testbed.admin import ENCRYPTION_KEY, PASSWORD, bearer, ok, open_operated_plane, refusal
 
 BYPASS = "quotas.proxy.local_bypass_enabled"
 

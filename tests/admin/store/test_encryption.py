@@ -6,7 +6,7 @@ import hashlib
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from tests.support.admin import ENCRYPTION_KEY as KEY
+from testbed.admin import ENCRYPTION_KEY as KEY
 from tunnelplane.admin.store import encryption
 from tunnelplane.config.errors import ConfigError
 

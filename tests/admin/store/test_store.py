@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.processes import LOOPBACK
-from tests.support.servers import postgres, query
-from tests.support.sockets import closed_port
+from testbed.processes import LOOPBACK
+from testbed.servers import postgres, query
+from testbed.sockets import closed_port
 from tunnelplane.admin.store import EMPTY, StoreError, make_store
 from tunnelplane.admin.store import store as tables
 from tunnelplane.config.errors import ConfigError

@@ -5,16 +5,16 @@ import contextlib
 import pytest
 import trio
 
-from tests.support import web
-from tests.support.in_process import open_plane
-from tests.support.sockets import MIB, Backend, assert_same, noise
+from testbed import web
+from testbed.in_process import open_plane
+from testbed.sockets import MIB, Backend, assert_same, noise
 from tunnelplane.backends.http import pool, terminator
-from tunnelplane.client import connection
-from tunnelplane.client.http.call import start_call, template_for
-from tunnelplane.client.http.calls import make_head, open_response, request
-from tunnelplane.client.tunnels import Target
+from tunnelplane.client.http.requests import make_head, open_response, request
+from tunnelplane.core import connection
+from tunnelplane.forwards.http.request import start_call, template_for
+from tunnelplane.forwards.tunnels import Target
 from tunnelplane.wire.errors import UnavailableError
-from tunnelplane.wire.http_errors import ProxyError
+from tunnelplane.wire.http.errors import ProxyError
 
 
 @contextlib.asynccontextmanager

@@ -1,7 +1,7 @@
 import pytest
 
-from tests.support import web
-from tests.support.sockets import Listener
+from testbed import web
+from testbed.sockets import Listener
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support import web
-from tests.support.processes import wait_until
-from tests.support.sockets import (
+from testbed import web
+from testbed.processes import wait_until
+from testbed.sockets import (
     MIB,
     abort,
     assert_same,
@@ -20,8 +20,8 @@ from tests.support.sockets import (
     receive_all,
     receive_exactly,
 )
-from tests.support.stack import ANY_PORT
-from tests.support.web import CHUNKED, LAST_CHUNK, chunk, fetch, outcome, read_head, read_response
+from testbed.stack import ANY_PORT
+from testbed.web import CHUNKED, LAST_CHUNK, chunk, fetch, outcome, read_head, read_response
 
 OK = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
 HTTP = f"http://{ANY_PORT}"

@@ -5,12 +5,12 @@ import json
 
 import pytest
 
-from tests.support import web
-from tests.support.docs import example
-from tests.support.processes import LOOPBACK
-from tests.support.sockets import KIB, MIB, assert_same, noise
-from tests.support.stack import ANY_PORT
-from tests.support.web import curl
+from testbed import web
+from testbed.docs import example
+from testbed.processes import LOOPBACK
+from testbed.sockets import KIB, MIB, assert_same, noise
+from testbed.stack import ANY_PORT
+from testbed.web import curl
 
 BYPASS = "aether_proxy_local_bypass_total"
 

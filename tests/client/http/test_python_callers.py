@@ -11,10 +11,10 @@ import requests
 import trio
 
 import tunnelplane
-from tests.support import web
-from tests.support.docs import examples
-from tests.support.sockets import MIB, assert_same, noise
-from tests.support.web import CHUNKED, LAST_CHUNK, answering, chunk
+from testbed import web
+from testbed.docs import examples
+from testbed.sockets import MIB, assert_same, noise
+from testbed.web import CHUNKED, LAST_CHUNK, answering, chunk
 from tunnelplane import aio, sync
 from tunnelplane.httpx import AsyncTransport, Transport
 from tunnelplane.requests import Adapter

@@ -6,13 +6,13 @@ import pytest
 import trio
 import trio.testing
 
-from tests.support.processes import LOOPBACK
-from tests.support.web import request_bytes
-from tunnelplane.client.http import server
-from tunnelplane.client.http.initiator import _Initiator
-from tunnelplane.client.tunnels import Target
-from tunnelplane.core.nurseries import open_background
-from tunnelplane.core.sockets import listen
+from testbed.processes import LOOPBACK
+from testbed.web import request_bytes
+from tunnelplane.forwards.http import server
+from tunnelplane.forwards.http.initiator import _Initiator
+from tunnelplane.forwards.tunnels import Target
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import listen
 
 PATIENCE = server.CLIENT_PATIENCE_SECONDS
 

@@ -8,7 +8,7 @@ import trio
 
 from tests.core.pump.peer import close, data, until
 from tests.core.pump.rig import open_rig, read_exactly
-from tunnelplane.core.pumps import open_pump
+from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.wire.limits import MIB
 
 

@@ -5,8 +5,8 @@ import selectors
 import pytest
 import trio
 
-from tests.support import sockets
-from tests.support.in_process import open_plane
+from testbed import sockets
+from testbed.in_process import open_plane
 from tunnelplane.core.portable import http2
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.core.pump.rig import open_rig
-from tunnelplane.core.pumps import open_pump
+from tunnelplane.core.pump_choice import open_pump
 
 PUMPS = ["portable", "native"]
 

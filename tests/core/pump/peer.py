@@ -6,8 +6,8 @@ import struct
 import hpack
 import trio
 
-from tests.support import raw
-from tests.support.raw import frame
+from testbed import raw
+from testbed.raw import frame
 from tunnelplane.wire import tunnelplane_pb2 as pb
 
 PATIENCE_SECONDS = 20

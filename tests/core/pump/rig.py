@@ -8,7 +8,7 @@ import trio
 
 from tests.core.pump.peer import OPEN_WINDOW, RawPeer, as_stream, close, payload_of, until
 from tunnelplane.core.pump import EndpointOptions, Framing
-from tunnelplane.core.sockets import prepare
+from tunnelplane.net.sockets import prepare
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import RESPONSE_HEADERS, request_headers
 from tunnelplane.wire.limits import CALLER_MEMORY_BYTES

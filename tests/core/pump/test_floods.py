@@ -5,10 +5,10 @@ import socket
 import pytest
 import trio
 
+from testbed import raw
+from testbed.raw import frame
 from tests.core.pump.peer import prefixed, until, window_update
 from tests.core.pump.rig import REQUEST, Side
-from tests.support import raw
-from tests.support.raw import frame
 from tunnelplane.core import floods
 from tunnelplane.core.pump import LinkFault
 from tunnelplane.wire.limits import MAX_CONTROL_QUEUE_BYTES, MAX_HEADER_BLOCK_BYTES, MIB

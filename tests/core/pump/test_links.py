@@ -6,12 +6,12 @@ import socket
 import pytest
 import trio
 
+from testbed import raw
+from testbed.raw import frame
 from tests.core.pump.peer import close, data, prefixed, until, window_update
 from tests.core.pump.rig import REQUEST
-from tests.support import raw
-from tests.support.raw import frame
 from tunnelplane.core.pump import LinkFault
-from tunnelplane.core.sockets import set_reset_on_close
+from tunnelplane.net.sockets import set_reset_on_close
 from tunnelplane.wire.grpc import RESPONSE_HEADERS
 from tunnelplane.wire.limits import KIB, MAX_STREAMS_PER_LINK
 

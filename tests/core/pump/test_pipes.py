@@ -7,13 +7,13 @@ import socket
 import pytest
 import trio
 
+from testbed import raw
+from testbed.raw import frame
 from tests.core.pump.peer import until
 from tests.core.pump.rig import REQUEST, ending, receive_all
-from tests.support import raw
-from tests.support.raw import frame
 from tunnelplane.core import floods
 from tunnelplane.core.pump import Ending
-from tunnelplane.core.sockets import set_reset_on_close
+from tunnelplane.net.sockets import set_reset_on_close
 from tunnelplane.wire.limits import MIB
 
 PAYLOAD = random.Random(2).randbytes(3 * MIB)

@@ -10,7 +10,7 @@ import trio
 from tests.core.pump.peer import ack, data, fin, in_frames, until
 from tests.core.pump.rig import ending, joined_data, receive_all, take_bytes
 from tunnelplane.core.pump import Ending
-from tunnelplane.core.sockets import set_reset_on_close
+from tunnelplane.net.sockets import set_reset_on_close
 from tunnelplane.wire.limits import INITIAL_WINDOW, MAX_FRAME_BYTES, MIB
 
 PAYLOAD = random.Random(1).randbytes(3 * MIB)

@@ -4,10 +4,10 @@ import logging
 
 import pytest
 
+from testbed import raw
+from testbed.raw import frame
 from tests.core.pump.peer import close, data, prefixed, until
 from tests.core.pump.rig import REQUEST
-from tests.support import raw
-from tests.support.raw import frame
 from tunnelplane.core.pump import LinkFault
 from tunnelplane.wire.grpc import RESPONSE_HEADERS
 from tunnelplane.wire.limits import MAX_FIRST_MESSAGE_BYTES, MAX_MESSAGE_BYTES

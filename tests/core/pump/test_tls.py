@@ -7,8 +7,8 @@ from dataclasses import replace
 import pytest
 import trio
 
+from testbed.certificates import make_certificate
 from tests.core.pump.peer import until
-from tests.support.certificates import make_certificate
 from tunnelplane.core.pump import LinkFault, TlsError, TlsSettings
 
 

@@ -8,12 +8,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.sidecar.helpers import Web, get
-from tests.support.docs import example
-from tests.support.processes import program, run
-from tests.support.raw import raw_session
-from tests.support.sockets import Listener, assert_carries, assert_reset, is_reset
-from tests.support.stack import ANY_PORT, PUMP_MIXES, Stack
+from testbed.docs import example
+from testbed.processes import program, run
+from testbed.raw import raw_session
+from testbed.sidecars import Web, get
+from testbed.sockets import Listener, assert_carries, assert_reset, is_reset
+from testbed.stack import ANY_PORT, PUMP_MIXES, Stack
 
 REPORTS = "ag::default::reports::"
 SCOPE = {"tunnel_target": ["db::tcp db"], "proxy_path": ["api::GET /v1/*"]}

@@ -5,9 +5,10 @@ from dataclasses import replace
 import pytest
 import yaml
 
+from testbed.docs import DOCS, example
 from tests.gateway.policy.asking import NOW, on_behalf, permit, request, tunnel, verdict
-from tests.support.docs import DOCS, example
-from tunnelplane.gateway.policy import audit, open_audit_log
+from tunnelplane.gateway.audit import log as audit
+from tunnelplane.gateway.audit.log import open_audit_log
 
 PAGE = (DOCS / "access.md").read_text()
 ROWS = re.findall(r"^\| `(ag\S+)` \| `(\S+)` \| `(\w+) (\S+)` \| ?`?(\w*)`? \| (\w+)", PAGE, re.M)

@@ -10,8 +10,8 @@ from pathlib import Path
 import grpc
 from google.protobuf import descriptor_pb2, message_factory
 
-from tests.support.processes import LOOPBACK, run
-from tests.support.servers import scratch_directory
+from testbed.processes import LOOPBACK, run
+from testbed.servers import scratch_directory
 
 ALLOW, DENY = 1, 2
 BINDING = {"operation": 1, "phase": 1, "max_payload_bytes": 4 * 2**20}

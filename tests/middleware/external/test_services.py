@@ -11,12 +11,12 @@ import trio
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 from google.protobuf.json_format import MessageToDict
 
+from testbed.certificates import make_certificate
+from testbed.docs import example
+from testbed.processes import LOOPBACK, free_port, json_lines, run
+from testbed.sockets import assert_same, noise
 from tests.middleware.external.guard import ALLOW, BINDING, DENY, Guard
 from tests.middleware.rig import CALLER, Stream, entry, open_rig
-from tests.support.certificates import make_certificate
-from tests.support.docs import example
-from tests.support.processes import LOOPBACK, free_port, json_lines, run
-from tests.support.sockets import assert_same, noise
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.middleware import MiddlewareSettings, Service
 from tunnelplane.wire.limits import MIB

@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from scitrera_aether_client import AgentClient, AsyncServiceClient
 
-from tests.support.processes import PATIENCE
-from tests.support.sockets import MIB, assert_same, noise
+from testbed.processes import PATIENCE
+from testbed.sockets import MIB, assert_same, noise
 
 
 @contextlib.contextmanager

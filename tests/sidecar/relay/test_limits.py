@@ -6,9 +6,9 @@ import grpc
 import pytest
 import trio
 
-from tests.sidecar.helpers import BaseGateway, Sandbox
-from tests.support.processes import PATIENCE, wait_until
-from tests.support.sockets import KIB, MIB, connect, receive_all
+from testbed.processes import PATIENCE, wait_until
+from testbed.sidecars import BaseGateway, Sandbox
+from testbed.sockets import KIB, MIB, connect, receive_all
 from tunnelplane.config.addresses import Address, parse_address
 from tunnelplane.config.relay import PROFILES, Relay, TargetTopicClamp
 from tunnelplane.config.sidecar import GatewayLink, Service, SidecarConfig

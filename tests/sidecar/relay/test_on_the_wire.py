@@ -4,10 +4,10 @@ import grpc
 import pytest
 from scitrera_aether_client.proto import aether_pb2 as aether
 
-from tests.sidecar.helpers import BaseGateway, Sandbox, relay, relay_address, start_sidecar
-from tests.support.processes import wait_until
-from tests.support.sockets import KIB, MIB
-from tests.support.stack import Stack
+from testbed.processes import wait_until
+from testbed.sidecars import BaseGateway, Sandbox, relay, relay_address, start_sidecar
+from testbed.sockets import KIB, MIB
+from testbed.stack import Stack
 
 API = "sv::api"
 

@@ -7,12 +7,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.sidecar.helpers import Sandbox, Web, get, relay, relay_address, start_sidecar, terminator
-from tests.sidecar.relay import sdk_programs
-from tests.support.docs import example
-from tests.support.processes import TUNNELPLANE, python_process, run
-from tests.support.servers import scratch_directory
-from tests.support.sockets import (
+from testbed.docs import example
+from testbed.processes import TUNNELPLANE, python_process, run
+from testbed.servers import scratch_directory
+from testbed.sidecars import Sandbox, Web, get, relay, relay_address, start_sidecar, terminator
+from testbed.sockets import (
     MIB,
     Backend,
     Listener,
@@ -24,7 +23,8 @@ from tests.support.sockets import (
     noise,
     transfer,
 )
-from tests.support.stack import ANY_PORT, Stack
+from testbed.stack import ANY_PORT, Stack
+from tests.sidecar.relay import sdk_programs
 
 ACL = [{"from": "sv::box::*", "to": "sv::*"}, {"from": "ag::default::*", "to": "sv::*"}]
 

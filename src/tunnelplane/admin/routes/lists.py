@@ -7,22 +7,22 @@ from typing import Any, Literal
 
 import msgspec
 
-from ...config.access import Grant
-from ...config.admin import parse_network
-from ...config.decode import decode_plain
-from ...config.gateway import MAX_GRANT_CHAIN, GatewayConfig
-from ...config.keys import hash_key, new_key
-from ...gateway.views import Page
-from .. import grammar
-from ..endpoints import Call, Change, Endpoint, Paging
-from ..errors import ApiError
-from ..overlay import ACL, BLACKLIST, GRANTS, KEYS, REVOKED, WHITELIST, Listing
-from ..plain import to_json, to_plain
-from ..replies import Created, Saved
-from ..shapes import make_struct, optional, section_fields
-from ..store import Rows
+from tunnelplane.admin import patterns
+from tunnelplane.admin.endpoints import Call, Change, Endpoint, Paging
+from tunnelplane.admin.errors import ApiError
+from tunnelplane.admin.overlay import ACL, BLACKLIST, GRANTS, KEYS, REVOKED, WHITELIST, Listing
+from tunnelplane.admin.replies import Created, Saved
+from tunnelplane.admin.schemas import make_struct, optional, section_fields
+from tunnelplane.admin.store import Rows
+from tunnelplane.admin.to_json import to_json, to_plain
+from tunnelplane.config.access import Grant
+from tunnelplane.config.admin import parse_network
+from tunnelplane.config.decode import decode_plain
+from tunnelplane.config.gateway import MAX_GRANT_CHAIN, GatewayConfig
+from tunnelplane.config.keys import hash_key, new_key
+from tunnelplane.gateway.views import Page
 
-_ByNetwork = make_struct("ByNetwork", [("ip_pattern", grammar.Network)], request=True)
+_ByNetwork = make_struct("ByNetwork", [("ip_pattern", patterns.Network)], request=True)
 
 
 def _shown(listing: Listing, entry: object) -> dict[str, Any]:
@@ -127,7 +127,7 @@ def _endpoints(listing: Listing, path: str, title: str) -> Iterator[Endpoint]:
     asked = section_fields(listing.entry, request=True)
     shown = section_fields(listing.entry, request=False)
     if listing is KEYS:
-        asked["sha256"] = optional("sha256", grammar.Sha256)
+        asked["sha256"] = optional("sha256", patterns.Sha256)
         del shown["sha256"]
     shown |= {"id": ("id", str), "source": ("source", Literal["file", "store"])}
     body = make_struct(f"New{title}", asked.values(), request=True)

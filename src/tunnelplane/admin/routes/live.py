@@ -4,12 +4,12 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from ...gateway.operations import Operations
-from ...gateway.views import Page, ServiceView, SessionView, TunnelView
-from ..endpoints import Call, Change, Endpoint, Paging
-from ..errors import ApiError
-from ..replies import AuditRecord, Bindings, Done
-from ..shapes import Body
+from tunnelplane.admin.endpoints import Call, Change, Endpoint, Paging
+from tunnelplane.admin.errors import ApiError
+from tunnelplane.admin.replies import AuditRecord, Bindings, Done
+from tunnelplane.admin.schemas import Body
+from tunnelplane.gateway.operations import Operations
+from tunnelplane.gateway.views import Page, ServiceView, SessionView, TunnelView
 
 
 class AuditQuery(Paging):

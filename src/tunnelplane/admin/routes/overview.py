@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping
 
 from msgspec.structs import asdict
 
-from ...bypass.registries.registry import RegistryUnavailable
-from ...gateway.operations import merge_services
-from ...version import VERSION
-from .. import replies
-from ..endpoints import Call, Change, Endpoint
-from ..overlay import STOPPED
-from ..store import Rows
+from tunnelplane.admin import replies
+from tunnelplane.admin.endpoints import Call, Change, Endpoint
+from tunnelplane.admin.overlay import STOPPED
+from tunnelplane.admin.store import Rows
+from tunnelplane.cluster.registries.registry import RegistryUnavailable
+from tunnelplane.gateway.operations import merge_services
+from tunnelplane.version import VERSION
 
 _DENIALS = 50
 

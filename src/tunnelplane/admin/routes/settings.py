@@ -9,17 +9,17 @@ from typing import Annotated, Any, Final
 
 import msgspec
 
-from ...config.errors import ConfigError
-from ...config.gateway import GatewayConfig
-from .. import grammar
-from ..endpoints import Call, Change, Endpoint
-from ..errors import ApiError
-from ..overlay import SETTING, SETTINGS, overlay, setting_row, stored_settings
-from ..passwords import password_in_force, set_password
-from ..plain import to_plain
-from ..replies import Saved
-from ..shapes import below, make_struct, optional, settings_fields
-from ..store import Rows
+from tunnelplane.admin import patterns
+from tunnelplane.admin.endpoints import Call, Change, Endpoint
+from tunnelplane.admin.errors import ApiError
+from tunnelplane.admin.overlay import SETTING, SETTINGS, overlay, setting_row, stored_settings
+from tunnelplane.admin.passwords import password_in_force, set_password
+from tunnelplane.admin.replies import Saved
+from tunnelplane.admin.schemas import below, make_struct, optional, settings_fields
+from tunnelplane.admin.store import Rows
+from tunnelplane.admin.to_json import to_plain
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.gateway import GatewayConfig
 
 _BYPASS: Final = "quotas.proxy.local_bypass_enabled"
 
@@ -169,7 +169,7 @@ _ConfigPatch = make_struct(
     "ConfigPatch",
     [
         *settings_fields("Config", SETTINGS, request=True).values(),
-        optional("password", grammar.Password),
+        optional("password", patterns.Password),
         optional("revision", _Text),
         optional("stored", list[_Text]),
     ],

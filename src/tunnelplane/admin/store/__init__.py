@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from ...config.errors import ConfigError
-from .sqlite import SqliteStore
-from .store import EMPTY, Rows, Snapshot, Store, StoreError
+from tunnelplane.admin.store.sqlite import SqliteStore
+from tunnelplane.admin.store.store import EMPTY, Rows, Snapshot, Store, StoreError
+from tunnelplane.config.errors import ConfigError
 
 __all__ = ["EMPTY", "Rows", "Snapshot", "Store", "StoreError", "make_store"]
 
@@ -14,7 +14,7 @@ def make_store(location: Path | str | None, tenant: str) -> Store:
     if not isinstance(location, str):
         return SqliteStore(location)
     try:
-        from .postgres import PostgresStore
+        from tunnelplane.admin.store.postgres import PostgresStore
     except ImportError:
         remedy = "pip install 'tunnelplane[cluster]'"
         raise ConfigError("PostgreSQL needs psycopg", remedy, key="store") from None

@@ -11,8 +11,8 @@ from typing import Final
 
 from Cryptodome.Cipher import AES
 
-from ...config.errors import ConfigError
-from ...logs import get_logger
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.logs import get_logger
 
 log = get_logger(__name__)
 

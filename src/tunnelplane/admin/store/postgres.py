@@ -7,8 +7,8 @@ from typing import Any, Final
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
-from ...config.errors import ConfigError
-from .store import Store, StoreError, Transaction
+from tunnelplane.admin.store.store import Store, StoreError, Transaction
+from tunnelplane.config.errors import ConfigError
 
 # The URL may replace any of these.
 _DEFAULTS: Final = {

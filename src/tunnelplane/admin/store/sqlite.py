@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Final
 
-from .store import Store, StoreError, Transaction
+from tunnelplane.admin.store.store import Store, StoreError, Transaction
 
 _LOCK_SECONDS: Final = 5
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Final, NamedTuple, Protocol
 
-from ...wire.errors import TunnelplaneError
+from tunnelplane.wire.errors import TunnelplaneError
 
 # Each step takes the tables to the next version. A released step never changes.
 MIGRATIONS: Final[list[tuple[str, ...]]] = [

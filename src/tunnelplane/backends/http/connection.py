@@ -7,12 +7,12 @@ from typing import Final
 import h11
 import trio
 
-from ...core.socket_stream import EagerStream
-from ...core.sockets import describe
-from ...wire.http_errors import Kind, ProxyError, failure
-from ...wire.http_headers import MAX_HEADER_BYTES, Fields, check_fields, end_to_end
-from ...wire.http_messages import ResponseHead
-from ...wire.limits import KIB
+from tunnelplane.net.socket_stream import EagerStream
+from tunnelplane.net.sockets import describe
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure
+from tunnelplane.wire.http.headers import MAX_HEADER_BYTES, Fields, check_fields, end_to_end
+from tunnelplane.wire.http.messages import ResponseHead
+from tunnelplane.wire.limits import KIB
 
 # A backend may send any number of 1xx heads, so they are counted.
 _MAX_INFORMATIONAL: Final = 16

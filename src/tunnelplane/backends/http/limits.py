@@ -4,9 +4,9 @@ import math
 
 import trio
 
-from ...config.backend import Backend
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.http_errors import Kind, ProxyError, failure
+from tunnelplane.config.backend import Backend
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure
 
 
 def _limit(value: int) -> float:

@@ -10,18 +10,18 @@ from urllib.parse import quote, unquote_to_bytes, urljoin, urlsplit
 import h11
 from msgspec.structs import replace
 
-from ...config.backend import Backend
-from ...core.context import Context
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.http_errors import Kind, ProxyError, failure
-from ...wire.http_headers import field_text, field_value
-from ...wire.http_identity import fold
-from ...wire.http_messages import RequestHead, ResponseHead
-from ...wire.http_paths import Target, parse_target
-from .pool import Pool
+from tunnelplane.backends.http.pool import Pool
+from tunnelplane.config.backend import Backend
+from tunnelplane.core.context import Context
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure
+from tunnelplane.wire.http.headers import field_text, field_value
+from tunnelplane.wire.http.identity import fold
+from tunnelplane.wire.http.messages import RequestHead, ResponseHead
+from tunnelplane.wire.http.paths import Target, parse_target
 
 if TYPE_CHECKING:
-    from ...middleware.rewrites import Route
+    from tunnelplane.middleware.rewrites import Route
 
 # The other URLs of one backend, to which middleware has sent requests, that keep a pool.
 MAX_REROUTED: Final = 64

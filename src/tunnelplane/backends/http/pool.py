@@ -8,12 +8,12 @@ from typing import Final
 
 import trio
 
-from ...config.backend import Backend
-from ...core import sockets
-from ...core.context import Context
-from ...core.socket_stream import EagerStream
-from ...wire.http_errors import Kind, failure
-from .connection import BackendConnection, explain
+from tunnelplane.backends.http.connection import BackendConnection, explain
+from tunnelplane.config.backend import Backend
+from tunnelplane.core.context import Context
+from tunnelplane.net import sockets
+from tunnelplane.net.socket_stream import EagerStream
+from tunnelplane.wire.http.errors import Kind, failure
 
 DIAL_SECONDS: Final = 10.0
 MAX_IDLE_CONNECTIONS: Final = 256

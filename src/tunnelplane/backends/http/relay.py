@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING, Final
 
 import h11
 
-from ...core.nurseries import open_background
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.http_headers import content_length
-from ...wire.http_messages import Body, BodyStream, RequestHead, ResponseHead, has_body
-from ...wire.limits import MAX_FRAME_BYTES, MIB
-from .connection import BackendConnection
-from .limits import Limits
-from .origin import Origin
-from .reply import Reply
+from tunnelplane.backends.http.connection import BackendConnection
+from tunnelplane.backends.http.limits import Limits
+from tunnelplane.backends.http.origin import Origin
+from tunnelplane.backends.http.reply import Reply
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.http.headers import content_length
+from tunnelplane.wire.http.messages import Body, BodyStream, RequestHead, ResponseHead, has_body
+from tunnelplane.wire.limits import MAX_FRAME_BYTES, MIB
 
 if TYPE_CHECKING:
-    from ...middleware.passage import Passage
+    from tunnelplane.middleware.chain_run import Passage
 
 MAX_REDIRECTS: Final = 10
 # Aether's Go SDK takes a cut chunked response for a whole one, unless it streams. So a caller

@@ -4,16 +4,16 @@ from typing import Final
 
 import trio
 
-from ...core.context import Context
-from ...core.http_exchange import HttpExchange
-from ...core.pump import EndpointOptions, Framing
-from ...core.session import Session
-from ...wire import closes
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.http_errors import ProxyError
-from ...wire.http_headers import Fields, write_field_list, write_field_map
-from ...wire.http_messages import ResponseHead
-from ...wire.limits import KIB
+from tunnelplane.core.context import Context
+from tunnelplane.core.http_exchange import HttpExchange
+from tunnelplane.core.pump import EndpointOptions, Framing
+from tunnelplane.core.session import Session
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.http.headers import Fields, write_field_list, write_field_map
+from tunnelplane.wire.http.messages import ResponseHead
+from tunnelplane.wire.limits import KIB
 
 # The limit on requests in flight bounds such bodies well enough.
 _UNCHARGED_BYTES: Final = 4 * KIB

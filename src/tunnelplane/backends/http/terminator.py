@@ -3,22 +3,22 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Final
 
-from ...config.backend import Backend
-from ...core.context import Context
-from ...core.session import Session
-from ...logs import Throttle, get_logger
-from ...wire import closes
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.http_errors import Kind, ProxyError, failure
-from ...wire.http_identity import backend_fields
-from ...wire.http_messages import RequestHead
-from ...wire.http_paths import check_method, parse_target
-from .origin import Origin, choose_origin
-from .relay import Relay
-from .reply import Reply
+from tunnelplane.backends.http.origin import Origin, choose_origin
+from tunnelplane.backends.http.relay import Relay
+from tunnelplane.backends.http.reply import Reply
+from tunnelplane.config.backend import Backend
+from tunnelplane.core.context import Context
+from tunnelplane.core.session import Session
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure
+from tunnelplane.wire.http.identity import backend_fields
+from tunnelplane.wire.http.messages import RequestHead
+from tunnelplane.wire.http.paths import check_method, parse_target
 
 if TYPE_CHECKING:
-    from ...middleware.runtime import Middlewares
+    from tunnelplane.middleware.runtime import Middlewares
 
 log = get_logger(__name__)
 

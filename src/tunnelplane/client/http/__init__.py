@@ -1,1 +1,1 @@
-"""Sending HTTP requests through a gateway."""
+"""The library's HTTP requests."""

@@ -9,15 +9,15 @@ from urllib.parse import unquote
 
 import trio
 
-from ...wire.http_errors import Kind, failure
-from ...wire.http_messages import RequestHead, ResponseHead
-from ...wire.limits import MAX_FRAME_BYTES
-from ..connection import Connection
-from ..options import full_topic
-from ..portal import Portal
-from ..tunnels import Target
-from .call import Call, start_call, template_for
-from .calls import wire_limit
+from tunnelplane.client.http.requests import wire_limit
+from tunnelplane.client.options import full_topic
+from tunnelplane.client.portal import Portal
+from tunnelplane.core.connection import Connection
+from tunnelplane.forwards.http.request import Call, start_call, template_for
+from tunnelplane.forwards.tunnels import Target
+from tunnelplane.wire.http.errors import Kind, failure
+from tunnelplane.wire.http.messages import RequestHead, ResponseHead
+from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 _ANY_SERVICE: Final = "sv::service"
 

@@ -7,8 +7,8 @@ from weakref import WeakValueDictionary
 
 import trio
 
-from ...logs import get_logger
-from . import _pump
+from tunnelplane.core.native import _pump
+from tunnelplane.logs import get_logger
 
 log = get_logger(__name__)
 

@@ -8,10 +8,16 @@ import hpack
 import trio
 from google.protobuf.message import DecodeError
 
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.grpc import RESPONSE_HEADERS, Headers
-from ...wire.limits import MAX_HEADER_BLOCK_BYTES, MAX_QUEUED_BYTES
-from ..pump import (
+from tunnelplane.core.native import _pump
+from tunnelplane.core.native.events import Engine, Event, call_logged
+from tunnelplane.core.native.tunnel import (
+    NativeBudget,
+    NativeEndpoint,
+    NativeOutlet,
+    NativePipe,
+    NativeRoute,
+)
+from tunnelplane.core.pump import (
     Budget,
     EndpointOptions,
     Framing,
@@ -21,9 +27,9 @@ from ..pump import (
     Stream,
     StreamHandler,
 )
-from . import _pump
-from .events import Engine, Event, call_logged
-from .tunnel import NativeBudget, NativeEndpoint, NativeOutlet, NativePipe, NativeRoute
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.grpc import RESPONSE_HEADERS, Headers
+from tunnelplane.wire.limits import MAX_HEADER_BLOCK_BYTES, MAX_QUEUED_BYTES
 
 _FRAMES: Final = ("tunnel_data", "tunnel_ack", "proxy_http_body_chunk")
 

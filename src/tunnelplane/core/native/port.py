@@ -5,9 +5,9 @@ import struct
 from collections.abc import Callable
 from typing import Final
 
-from ..pump import SourceAddress
-from . import _pump
-from .events import Engine, call_logged
+from tunnelplane.core.native import _pump
+from tunnelplane.core.native.events import Engine, call_logged
+from tunnelplane.core.pump import SourceAddress
 
 # Family, port and host, and for IPv6 the scope. Port and host are in network order.
 _IPV4: Final = struct.Struct("=HH4s8x")

@@ -7,13 +7,21 @@ from typing import cast
 
 import trio
 
-from ...wire.grpc import Headers
-from ..pump import Pump, SourceAddress, Stream, StreamHandler, TlsContext, TlsError, TlsSettings
-from . import _pump
-from .events import Engine
-from .link import NativeLink
-from .port import NativePort
-from .tunnel import NativeBudget
+from tunnelplane.core.native import _pump
+from tunnelplane.core.native.events import Engine
+from tunnelplane.core.native.link import NativeLink
+from tunnelplane.core.native.port import NativePort
+from tunnelplane.core.native.tunnel import NativeBudget
+from tunnelplane.core.pump import (
+    Pump,
+    SourceAddress,
+    Stream,
+    StreamHandler,
+    TlsContext,
+    TlsError,
+    TlsSettings,
+)
+from tunnelplane.wire.grpc import Headers
 
 
 class NativePump:

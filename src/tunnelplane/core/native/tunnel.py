@@ -4,8 +4,10 @@ import socket
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Final, cast
 
-from ...wire import tunnelplane_pb2 as pb
-from ..pump import (
+from tunnelplane.core.native import _pump
+from tunnelplane.core.native.events import Engine, call_logged
+from tunnelplane.core.native.port import NativePort
+from tunnelplane.core.pump import (
     DatagramPort,
     Ending,
     EndpointCounts,
@@ -16,12 +18,10 @@ from ..pump import (
     SourceAddress,
     Stream,
 )
-from . import _pump
-from .events import Engine, call_logged
-from .port import NativePort
+from tunnelplane.wire import tunnelplane_pb2 as pb
 
 if TYPE_CHECKING:
-    from .link import NativeStream
+    from tunnelplane.core.native.link import NativeStream
 
 _ENDINGS: Final = tuple(Ending)
 

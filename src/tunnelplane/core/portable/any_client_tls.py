@@ -4,9 +4,9 @@ from contextlib import suppress
 
 from OpenSSL import SSL, crypto
 
-from ...wire.limits import KIB
-from ..pump import LinkFault, TlsSettings
-from .tls import StandardContext, TlsFailure, identity_file
+from tunnelplane.core.portable.tls import StandardContext, TlsFailure, identity_file
+from tunnelplane.core.pump import LinkFault, TlsSettings
+from tunnelplane.wire.limits import KIB
 
 _RECORD_BYTES = 16 * KIB
 

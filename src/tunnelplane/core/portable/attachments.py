@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Final, Protocol
 
 from trio.lowlevel import wait_writable
 
-from ..pump import Ending, EndpointEnd, SourceAddress
-from .scheduler import Scheduler, Watch, call_logged
+from tunnelplane.core.portable.scheduler import Scheduler, Watch, call_logged
+from tunnelplane.core.pump import Ending, EndpointEnd, SourceAddress
 
 if TYPE_CHECKING:
-    from .endpoint import PortableEndpoint
+    from tunnelplane.core.portable.endpoint import PortableEndpoint
 
 _DATAGRAMS_PER_TURN: Final = 64
 

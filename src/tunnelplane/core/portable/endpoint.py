@@ -7,10 +7,22 @@ from typing import TYPE_CHECKING, Final, cast
 
 import trio
 
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.limits import INITIAL_WINDOW, KIB, MAX_FRAME_BYTES, MAX_QUEUED_BYTES
-from ..credit import Receiver, Sender
-from ..pump import (
+from tunnelplane.core.credit import Receiver, Sender
+from tunnelplane.core.portable.attachments import (
+    Attachment,
+    DatagramSocket,
+    PortablePort,
+    Source,
+    StreamSocket,
+)
+from tunnelplane.core.portable.outlet import (
+    DataFrame,
+    PortableBudget,
+    PortableOutlet,
+    fits,
+    offset_of,
+)
+from tunnelplane.core.pump import (
     DatagramPort,
     Ending,
     EndpointCounts,
@@ -21,11 +33,11 @@ from ..pump import (
     SourceAddress,
     Stream,
 )
-from .attachments import Attachment, DatagramSocket, PortablePort, Source, StreamSocket
-from .outlet import DataFrame, PortableBudget, PortableOutlet, fits, offset_of
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.limits import INITIAL_WINDOW, KIB, MAX_FRAME_BYTES, MAX_QUEUED_BYTES
 
 if TYPE_CHECKING:
-    from .stream import PortableStream
+    from tunnelplane.core.portable.stream import PortableStream
 
 # What a byte stream may queue for its link: one turn among the outlets.
 _TURN_BYTES: Final = 128 * KIB

@@ -16,9 +16,9 @@ from h2.errors import ErrorCodes
 from h2.settings import SettingCodes, Settings
 from h2.stream import StreamState
 
-from ...wire.limits import MAX_FRAME_BYTES, MAX_HEADER_BLOCK_BYTES, MAX_STREAMS_PER_LINK
-from .. import floods
-from ..pump import LinkFault
+from tunnelplane.core import floods
+from tunnelplane.core.pump import LinkFault
+from tunnelplane.wire.limits import MAX_FRAME_BYTES, MAX_HEADER_BLOCK_BYTES, MAX_STREAMS_PER_LINK
 
 _PREFACE: Final = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 # Length and type, flags, stream.

@@ -10,16 +10,16 @@ import h2.events
 import trio
 from h2.errors import ErrorCodes
 
-from ...wire.grpc import Headers
-from ...wire.limits import KIB, MAX_STREAMS_PER_LINK
-from ..floods import MAX_UNREAD_REPLY_BYTES
-from ..pump import LinkEnd, LinkFault, Stream, StreamHandler
-from ..sockets import describe
-from .http2 import Http2, Http2Error, PlainData
-from .raw import RawStream
-from .scheduler import Scheduler, Watch, call_logged
-from .stream import PortableStream
-from .tls import Context, Tls, TlsFailure
+from tunnelplane.core.floods import MAX_UNREAD_REPLY_BYTES
+from tunnelplane.core.portable.http2 import Http2, Http2Error, PlainData
+from tunnelplane.core.portable.raw import RawStream
+from tunnelplane.core.portable.scheduler import Scheduler, Watch, call_logged
+from tunnelplane.core.portable.stream import PortableStream
+from tunnelplane.core.portable.tls import Context, Tls, TlsFailure
+from tunnelplane.core.pump import LinkEnd, LinkFault, Stream, StreamHandler
+from tunnelplane.net.sockets import describe
+from tunnelplane.wire.grpc import Headers
+from tunnelplane.wire.limits import KIB, MAX_STREAMS_PER_LINK
 
 # Data that is handed to the socket can no longer be overtaken, so little is handed over at a time.
 _WRITE_BYTES: Final = 256 * KIB

@@ -4,14 +4,14 @@ from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Final
 
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.limits import MAX_FRAME_BYTES
-from ..credit import GrowthAllowance
-from ..pump import Frame, Framing, RouteCounts
-from .scheduler import Scheduler
+from tunnelplane.core.credit import GrowthAllowance
+from tunnelplane.core.portable.scheduler import Scheduler
+from tunnelplane.core.pump import Frame, Framing, RouteCounts
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 if TYPE_CHECKING:
-    from .stream import PortableStream
+    from tunnelplane.core.portable.stream import PortableStream
 
 _MAX_UINT32: Final = 2**32 - 1
 _TUNNELS: Final = (Framing.STREAM, Framing.DATAGRAM)

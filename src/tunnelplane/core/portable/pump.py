@@ -8,13 +8,20 @@ from typing import cast
 
 import trio
 
-from ...wire.grpc import Headers
-from ..pump import Pump, SourceAddress, Stream, StreamHandler, TlsContext, TlsSettings
-from .attachments import PortablePort
-from .link import PortableLink
-from .outlet import PortableBudget
-from .scheduler import Scheduler
-from .tls import Context, StandardContext
+from tunnelplane.core.portable.attachments import PortablePort
+from tunnelplane.core.portable.link import PortableLink
+from tunnelplane.core.portable.outlet import PortableBudget
+from tunnelplane.core.portable.scheduler import Scheduler
+from tunnelplane.core.portable.tls import Context, StandardContext
+from tunnelplane.core.pump import (
+    Pump,
+    SourceAddress,
+    Stream,
+    StreamHandler,
+    TlsContext,
+    TlsSettings,
+)
+from tunnelplane.wire.grpc import Headers
 
 
 class PortablePump:
@@ -26,7 +33,7 @@ class PortablePump:
     def tls_context(self, settings: TlsSettings) -> Context:
         if not settings.any_client_certificate:
             return StandardContext(settings)
-        from .any_client_tls import AnyClientContext
+        from tunnelplane.core.portable.any_client_tls import AnyClientContext
 
         return AnyClientContext(settings)
 

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Final
 
 from h2.errors import ErrorCodes
 
-from ...wire.grpc import Headers
-from ...wire.limits import KIB
-from ..floods import PIPE_WINDOW, RAW_INITIAL_WINDOW
-from ..pump import Ending, EndpointEnd
-from .attachments import StreamSocket
-from .stream import PortableStream
+from tunnelplane.core.floods import PIPE_WINDOW, RAW_INITIAL_WINDOW
+from tunnelplane.core.portable.attachments import StreamSocket
+from tunnelplane.core.portable.stream import PortableStream
+from tunnelplane.core.pump import Ending, EndpointEnd
+from tunnelplane.wire.grpc import Headers
+from tunnelplane.wire.limits import KIB
 
 if TYPE_CHECKING:
-    from .link import PortableLink
+    from tunnelplane.core.portable.link import PortableLink
 
 _TURN_BYTES: Final = 128 * KIB
 

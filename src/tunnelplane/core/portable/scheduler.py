@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import trio
 
-from ...logs import get_logger
-from ...wire.limits import ACK_DELAY_SECONDS, MAX_FRAME_BYTES
+from tunnelplane.logs import get_logger
+from tunnelplane.wire.limits import ACK_DELAY_SECONDS, MAX_FRAME_BYTES
 
 log = get_logger(__name__)
 

@@ -9,20 +9,28 @@ from typing import TYPE_CHECKING, Final
 from google.protobuf.message import DecodeError
 from h2.errors import ErrorCodes
 
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.grpc import RESPONSE_HEADERS, Headers
-from ...wire.limits import (
+from tunnelplane.core.portable.endpoint import PortableEndpoint
+from tunnelplane.core.portable.outlet import PortableBudget, PortableOutlet, PortableRoute
+from tunnelplane.core.pump import (
+    Budget,
+    EndpointOptions,
+    Framing,
+    LinkFault,
+    Outlet,
+    Pipe,
+    StreamHandler,
+)
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.grpc import RESPONSE_HEADERS, Headers
+from tunnelplane.wire.limits import (
     MAX_CONTROL_QUEUE_BYTES,
     MAX_FIRST_MESSAGE_BYTES,
     MAX_MESSAGE_BYTES,
     MAX_QUEUED_BYTES,
 )
-from ..pump import Budget, EndpointOptions, Framing, LinkFault, Outlet, Pipe, StreamHandler
-from .endpoint import PortableEndpoint
-from .outlet import PortableBudget, PortableOutlet, PortableRoute
 
 if TYPE_CHECKING:
-    from .link import PortableLink
+    from tunnelplane.core.portable.link import PortableLink
 
 # Whether it is compressed, and its length.
 _PREFIX: Final = struct.Struct(">BI")

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
 
-from ...wire.limits import KIB
-from ..pump import LinkEnd, LinkFault, TlsError, TlsSettings
+from tunnelplane.core.pump import LinkEnd, LinkFault, TlsError, TlsSettings
+from tunnelplane.wire.limits import KIB
 
 _RECORD_BYTES = 16 * KIB
 

@@ -3,9 +3,10 @@
 from contextlib import suppress
 from typing import Final
 
-from ...wire import closes
-from ...wire.errors import TunnelplaneError
-from ...wire.websocket import (
+from tunnelplane.core.tunnel import Tunnel
+from tunnelplane.wire import closes
+from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.websocket import (
     DROPPED,
     INTERNAL_ERROR,
     NORMAL,
@@ -16,7 +17,6 @@ from ...wire.websocket import (
     RecordError,
     encode_farewell,
 )
-from ..tunnel import Tunnel
 
 _CUT_SHORT: Final = Farewell(INTERNAL_ERROR, "the tunnel ended within a message")
 _DROPPED: Final = closes.reset("the WebSocket's connection was dropped")

@@ -7,11 +7,11 @@ from typing import Final
 import trio
 from trio_websocket import ConnectionClosed, WebSocketConnection
 
-from ...wire.errors import TunnelplaneError
-from ...wire.websocket import DROPPED, Farewell, RecordError
-from ..nurseries import open_background
-from .records import RecordTunnel
-from .transport import Transport, hang_up
+from tunnelplane.core.websocket.records import RecordTunnel
+from tunnelplane.core.websocket.transport import Transport, hang_up
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.websocket import DROPPED, Farewell, RecordError
 
 # How long a local peer gets to answer a close, to hang up, or to read on after a failed tunnel.
 CLOSE_SECONDS: Final = 10.0

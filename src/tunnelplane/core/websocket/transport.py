@@ -16,8 +16,8 @@ import trio_websocket
 from wsproto.frame_protocol import CloseReason, FrameProtocol
 from wsproto.utilities import ProtocolError
 
-from ...wire.limits import KIB
-from ...wire.websocket import DROPPED, MAX_WEBSOCKET_MESSAGE_BYTES, NO_CODE, Farewell
+from tunnelplane.wire.limits import KIB
+from tunnelplane.wire.websocket import DROPPED, MAX_WEBSOCKET_MESSAGE_BYTES, NO_CODE, Farewell
 
 MAX_HANDSHAKE_BYTES: Final = 128 * KIB
 # Past this many unsent frames, whoever adds one waits. It bounds the pongs for a flood of pings.

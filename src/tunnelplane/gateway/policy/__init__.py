@@ -1,7 +1,6 @@
-"""Who may connect, who may reach whom, and the record of both."""
+"""Who may connect, and who may reach whom. No I/O."""
 
 from tunnelplane.gateway.policy.actions import Action
-from tunnelplane.gateway.policy.audit import AuditLog, open_audit_log
 from tunnelplane.gateway.policy.decisions import Policy
 from tunnelplane.gateway.policy.permits import Permit
 from tunnelplane.gateway.policy.principals import Principal
@@ -9,11 +8,9 @@ from tunnelplane.gateway.policy.refusals import LoginRefused, Refused
 
 __all__ = [
     "Action",
-    "AuditLog",
     "LoginRefused",
     "Permit",
     "Policy",
     "Principal",
     "Refused",
-    "open_audit_log",
 ]

@@ -5,8 +5,8 @@ from typing import Literal
 
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import PROTOCOL_NAMES
-from tunnelplane.wire.http_errors import ProxyError
-from tunnelplane.wire.http_paths import parse_target
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.http.paths import parse_target
 
 Kind = Literal["tunnel", "request", "message"]
 

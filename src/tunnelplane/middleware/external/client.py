@@ -12,12 +12,12 @@ from grpclib.config import Configuration
 from grpclib.const import Cardinality, Status
 from grpclib.exceptions import GRPCError
 
-from ...config.addresses import Address
-from ...core.asyncio_bridge import run_asyncio
-from ...core.sockets import describe
-from ...wire.limits import KIB
-from ..errors import StageError
-from .messages import MAX_MESSAGE_BYTES
+from tunnelplane.config.addresses import Address
+from tunnelplane.middleware.errors import StageError
+from tunnelplane.middleware.external.messages import MAX_MESSAGE_BYTES
+from tunnelplane.net.asyncio_bridge import run_asyncio
+from tunnelplane.net.sockets import describe
+from tunnelplane.wire.limits import KIB
 
 _PATH: Final = "/openshell.middleware.v1.SupervisorMiddleware/"
 # Bounds what an answer can make us hold before we have seen its length.

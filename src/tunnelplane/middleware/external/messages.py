@@ -6,8 +6,8 @@ from typing import Final, NamedTuple
 
 from google.protobuf.struct_pb2 import Struct
 
-from ...config.errors import BadValue
-from ...config.middleware import (
+from tunnelplane.config.errors import BadValue
+from tunnelplane.config.middleware import (
     MAX_PAYLOAD_BYTES,
     MAX_TIMEOUT_SECONDS,
     MIN_TIMEOUT_SECONDS,
@@ -15,16 +15,16 @@ from ...config.middleware import (
     Service,
     parse_duration,
 )
-from ...version import VERSION
-from ...wire.http_headers import in_order
-from ...wire.limits import KIB
-from ...wire.topics import parse_topic
-from .. import denials, mutations
-from ..api import Exchange, Finding, Severity
-from ..effects import MAX_FINDINGS, Effect
-from ..errors import StageError
-from ..mutations import Operation
-from . import supervisor_pb2 as pb
+from tunnelplane.middleware import denials, mutations
+from tunnelplane.middleware.api import Exchange, Finding, Severity
+from tunnelplane.middleware.effects import MAX_FINDINGS, Effect
+from tunnelplane.middleware.errors import StageError
+from tunnelplane.middleware.external import supervisor_pb2 as pb
+from tunnelplane.middleware.mutations import Operation
+from tunnelplane.version import VERSION
+from tunnelplane.wire.http.headers import in_order
+from tunnelplane.wire.limits import KIB
+from tunnelplane.wire.topics import parse_topic
 
 MAX_CONFIG_BYTES: Final = 64 * KIB
 MAX_CONTEXT_BYTES: Final = 4 * KIB

@@ -9,18 +9,18 @@ import trio
 from google.protobuf.message import Message
 from google.protobuf.struct_pb2 import Struct
 
-from ...config.errors import BadValue, ConfigError
-from ...config.middleware import Entry, MiddlewareSettings, Service
-from ...config.text import read_text
-from ...logs import get_logger
-from ..api import Exchange
-from ..effects import Effect
-from ..errors import SettingError, StageError
-from ..stages import Stage
-from . import messages
-from . import supervisor_pb2 as pb
-from .client import Client
-from .tokens import Signer
+from tunnelplane.config.errors import BadValue, ConfigError
+from tunnelplane.config.middleware import Entry, MiddlewareSettings, Service
+from tunnelplane.config.text import read_text
+from tunnelplane.logs import get_logger
+from tunnelplane.middleware.api import Exchange
+from tunnelplane.middleware.effects import Effect
+from tunnelplane.middleware.errors import SettingError, StageError
+from tunnelplane.middleware.external import messages
+from tunnelplane.middleware.external import supervisor_pb2 as pb
+from tunnelplane.middleware.external.client import Client
+from tunnelplane.middleware.external.tokens import Signer
+from tunnelplane.middleware.stages import Stage
 
 log = get_logger(__name__)
 

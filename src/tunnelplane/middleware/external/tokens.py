@@ -12,8 +12,8 @@ from typing import Final
 from Cryptodome.PublicKey import ECC
 from Cryptodome.Signature import eddsa
 
-from ...config.errors import ConfigError
-from ...config.text import MAX_SECRET_BYTES, read_text
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.text import MAX_SECRET_BYTES, read_text
 
 TOKEN_SECONDS: Final = 15 * 60
 # Signing takes as long as a whole request, so a token serves for a third of its life.

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Final
 
-from ...core.pump import Framing, Route
-from ...core.session import Session
-from ...wire import closes
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.limits import CALLER_MEMORY_BYTES, MAX_FRAME_BYTES, MAX_MESSAGE_BYTES, MIB
-from .rules import Refusal, failed_response
+from tunnelplane.core.pump import Framing, Route
+from tunnelplane.core.session import Session
+from tunnelplane.sidecar.relay.rules import Refusal, failed_response
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, MAX_FRAME_BYTES, MAX_MESSAGE_BYTES, MIB
 
 if TYPE_CHECKING:
-    from .sandbox import Sandbox
+    from tunnelplane.sidecar.relay.sandbox import Sandbox
 
 _BASE_MESSAGE_BYTES: Final = 4 * MIB
 

@@ -3,11 +3,11 @@
 import re
 from typing import Final
 
-from ...config.relay import Relay
-from ...wire import closes
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.globs import matches
-from ...wire.http_errors import Kind, failure
+from tunnelplane.config.relay import Relay
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.globs import matches
+from tunnelplane.wire.http.errors import Kind, failure
 
 # How long an inbound request or tunnel counts as a possible cause of what sandboxes send. For
 # ever would let one deep request, or two sandboxes that call each other, block all later calls.

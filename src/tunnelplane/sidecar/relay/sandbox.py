@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Final
 import trio
 from google.protobuf.message import DecodeError
 
-from ...core.budget import CallerMemory
-from ...core.pump import Framing, Outlet, Stream
-from ...core.session import Session
-from ...version import VERSION
-from ...wire import closes, operations
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.grpc import Code, Headers, Status
-from ...wire.limits import MAX_ID_BYTES
-from .flows import OVER_BUDGET, Flow, RequestFlow, TunnelFlow, check_size
-from .rules import Refusal, failed_response
+from tunnelplane.core.budget import CallerMemory
+from tunnelplane.core.pump import Framing, Outlet, Stream
+from tunnelplane.core.session import Session
+from tunnelplane.sidecar.relay.flows import OVER_BUDGET, Flow, RequestFlow, TunnelFlow, check_size
+from tunnelplane.sidecar.relay.rules import Refusal, failed_response
+from tunnelplane.version import VERSION
+from tunnelplane.wire import closes, operations
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.grpc import Code, Headers, Status
+from tunnelplane.wire.limits import MAX_ID_BYTES
 
 if TYPE_CHECKING:
-    from .server import RelayServer
+    from tunnelplane.sidecar.relay.server import RelayServer
 
 # Sixteen times a gateway's default quota of tunnels.
 MAX_FLOWS: Final = 4096

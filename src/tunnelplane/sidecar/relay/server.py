@@ -9,25 +9,25 @@ from typing import Final
 
 import trio
 
-from ...backends.terminator import read_open
-from ...client.connection import Connection
-from ...config.addresses import Address
-from ...config.relay import Relay
-from ...core.budget import CallerMemory
-from ...core.keepalive import run_with_keepalive
-from ...core.nurseries import open_background
-from ...core.pump import Link, Stream
-from ...core.session import Session
-from ...core.sockets import accept_forever, format_address, listen, listen_unix
-from ...logs import Throttle, get_logger
-from ...wire import closes, operations
-from ...wire import tunnelplane_pb2 as pb
-from ...wire.errors import TunnelplaneError
-from ...wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
-from ...wire.limits import CALLER_MEMORY_BYTES
-from .flows import RequestFlow, TunnelFlow
-from .rules import ChainDepth, Rules, failed_response, unavailable
-from .sandbox import MAX_FLOWS, TAG_CHARACTERS, Sandbox, Visitor
+from tunnelplane.backends.terminator import read_open
+from tunnelplane.config.addresses import Address
+from tunnelplane.config.relay import Relay
+from tunnelplane.core.budget import CallerMemory
+from tunnelplane.core.connection import Connection
+from tunnelplane.core.keepalive import run_with_keepalive
+from tunnelplane.core.pump import Link, Stream
+from tunnelplane.core.session import Session
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import accept_forever, format_address, listen, listen_unix
+from tunnelplane.sidecar.relay.flows import RequestFlow, TunnelFlow
+from tunnelplane.sidecar.relay.rules import ChainDepth, Rules, failed_response, unavailable
+from tunnelplane.sidecar.relay.sandbox import MAX_FLOWS, TAG_CHARACTERS, Sandbox, Visitor
+from tunnelplane.wire import closes, operations
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
+from tunnelplane.wire.limits import CALLER_MEMORY_BYTES
 
 log = get_logger(__name__)
 

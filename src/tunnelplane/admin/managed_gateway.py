@@ -1,0 +1,252 @@
+"""A gateway under its operators: its file, its store and its admin address, kept in step."""
+
+import ssl
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Final, NamedTuple, NoReturn, TypeVar
+
+import trio
+
+from tunnelplane.admin.front import Front
+from tunnelplane.admin.listener import serve_app
+from tunnelplane.admin.overlay import STOPPED, overlay, stored_settings
+from tunnelplane.admin.passwords import MIN_CHARACTERS, password_in_force, refuse_if_a_key
+from tunnelplane.admin.store import EMPTY, Rows, Snapshot, Store, StoreError, make_store
+from tunnelplane.admin.tls import load_admin_tls
+from tunnelplane.config.addresses import Address
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.gateway import GatewayConfig
+from tunnelplane.gateway import Gateway, open_gateway
+from tunnelplane.logs import Throttle, get_logger, set_level
+from tunnelplane.net.nurseries import open_background
+
+log = get_logger(__name__)
+
+_T = TypeVar("_T")
+
+# The longest that a gateway which missed the news of a change goes without it.
+POLL_SECONDS: Final = 5
+STORE_SECONDS: Final = 15
+_UNSHARED: Final = "each gateway of this cluster has its own SQLite store"
+
+
+class Files(NamedTuple):
+    """What the gateway's file says, and the files that it names."""
+
+    config: GatewayConfig
+    password: str
+    tls: ssl.SSLContext | None
+
+    @classmethod
+    def read(cls, config: GatewayConfig) -> "Files":
+        admin = config.admin
+        if admin.listen is None:
+            return cls(config, "", None)
+        return cls(config, admin.password(), load_admin_tls(admin.tls))
+
+
+class State(NamedTuple):
+    """What is in force, and what it came from."""
+
+    files: Files
+    snapshot: Snapshot
+    config: GatewayConfig
+    # An error if it cannot be decrypted or is a key too. That must not hold revocations up.
+    password: str | ConfigError
+
+    @classmethod
+    def of(cls, files: Files, snapshot: Snapshot, store: Store) -> "State":
+        """Slow enough for a thread. Raises ConfigError."""
+        config = overlay(files.config, snapshot.rows)
+        try:
+            password = password_in_force(files.password, snapshot.rows, store)
+            refuse_if_a_key(password, config)
+            return cls(files, snapshot, config, password)
+        except ConfigError as error:
+            return cls(files, snapshot, config, error)
+
+
+class Operated:
+    def __init__(
+        self,
+        gateway: Gateway,
+        read_config: Callable[[], GatewayConfig],
+        store: Store,
+        state: State,
+    ) -> None:
+        self.gateway = gateway
+        self.store = store
+        self.state = state
+        self.admin_address: Address | None = None
+        # If set, the API's stop calls this instead.
+        self.shut_down: Callable[[], None] | None = None
+        self._read_config = read_config
+        # Held from reading the store to applying it, so that an old state never follows a new one.
+        self._lock = trio.Lock()
+        self._throttle = Throttle(interval=60)
+        gateway.operations.handlers.update(refresh=self.refresh, audit_events=self._audit_events)
+        self._adopt(state)
+        self._report()
+
+    @property
+    def config(self) -> GatewayConfig:
+        return self.state.config
+
+    @property
+    def api_is_on(self) -> bool:
+        return bool(self.state.files.password)
+
+    async def reload(self) -> None:
+        """Read the files again. Apply all of them or, if any cannot be used, nothing."""
+        await self.refresh()
+        async with self._lock:
+            state = self.state
+
+            def read() -> GatewayConfig:
+                nonlocal state
+                state = State.of(Files.read(self._read_config()), state.snapshot, self.store)
+                return state.config
+
+            if await self.gateway.reload(read):
+                self._adopt(state)
+                self._report()
+
+    async def refresh(self) -> bool:
+        """Apply what other gateways have stored. False if the store cannot be read."""
+        if not self.store.exists and self.state.snapshot == EMPTY:
+            return True
+        async with self._lock:
+            old = self.state
+
+            def read() -> State:
+                snapshot = self.store.load(old.snapshot)
+                return (
+                    old if snapshot is old.snapshot else State.of(old.files, snapshot, self.store)
+                )
+
+            try:
+                self._apply(await _in_thread(read))
+            except (ConfigError, StoreError) as error:
+                event = "cannot read the store: its last state stays in force"
+                self._throttle(log.error, event, cause=error.cause, remedy=error.remedy)
+                return False
+        return True
+
+    async def change(
+        self,
+        edit: Callable[[Rows], _T],
+        check: Callable[[GatewayConfig], None],
+        record: Callable[[_T], None],
+    ) -> tuple[_T, list[str]]:
+        """Validate, persist, apply and audit. Returns what `edit` did, and warnings.
+
+        `edit` and `check` run in a thread, on the newest rows, and refuse by raising. Raises
+        ConfigError and StoreError too.
+        """
+        async with self._lock:
+            old, results = self.state, []
+
+            def validate(rows: Rows) -> None:
+                results.append(edit(rows))
+                new = State.of(old.files, Snapshot("", rows), self.store)
+                if isinstance(new.password, ConfigError):
+                    raise new.password
+                check(new.config)
+
+            def persist() -> State:
+                return State.of(old.files, self.store.update(validate, old.snapshot), self.store)
+
+            # What is saved is applied and audited, even if the client has left.
+            with trio.CancelScope(shield=True):
+                self._apply(await _in_thread(persist))
+                record(results[0])
+        return results[0], await self._tell_others()
+
+    async def _tell_others(self) -> list[str]:
+        if self.config.store is None:
+            return ["this gateway has no file and so no store: the change lasts until it exits"]
+        if not self.gateway.hub.registry.other_gateways():
+            return []
+        refreshed, unreachable = await self.gateway.operations.ask_all("refresh")
+        warnings = [
+            f"gateway {name} has not confirmed it, and applies it once it can read the store"
+            for name in (*unreachable, *(name for name in refreshed if not refreshed[name]))
+        ]
+        if not self.store.shared:
+            warnings.append(f"{_UNSHARED}, so the others may not get this: use PostgreSQL")
+        return warnings
+
+    def _apply(self, state: State) -> None:
+        if state is not self.state:
+            self.gateway.apply(state.config)
+            self._adopt(state)
+
+    def _adopt(self, state: State) -> None:
+        if state.config.logging.level != self.config.logging.level:
+            set_level(state.config.logging.level)
+        self.state = state
+        stopped = STOPPED in state.snapshot.rows
+        if stopped and not self.gateway.hub.stopped:
+            remedy = "POST /api/proxy/start"
+            log.warning("stopped", cause="an operator has stopped the gateways", remedy=remedy)
+        self.gateway.set_stopped(stopped)
+        # Another gateway's API may ask for this one's events.
+        self.gateway.hub.audit.keeps_recent = self.api_is_on or self.store.shared
+        if isinstance(error := state.password, ConfigError):
+            log.error("the admin API is locked", cause=error.cause, remedy=error.remedy)
+
+    def _report(self) -> None:
+        """Say what a reader of the file would not expect."""
+        config, files = self.config, self.state.files
+        if keys := stored_settings(self.state.snapshot.rows):
+            log.info("the store overrides the file", keys=", ".join(keys))
+        if not self.api_is_on:
+            return
+        if len(files.password) < MIN_CHARACTERS:
+            cause = f"it has fewer than {MIN_CHARACTERS} characters"
+            log.warning("weak admin password", cause=cause, remedy="use `openssl rand -hex 16`")
+        if config.admin.listen and not config.admin.listen.is_loopback and not files.tls:
+            cause = "the admin password crosses the network in clear"
+            log.warning("admin API without TLS", cause=cause, remedy="set admin.tls")
+        if config.registry != "memory" and not self.store.shared:
+            log.warning("store not shared", cause=_UNSHARED, remedy="set store to postgresql://...")
+
+    async def _audit_events(self, event_type: str, after: str, limit: int) -> object:
+        return self.gateway.hub.audit.recent.page(event_type, after, limit)
+
+    async def _poll(self) -> NoReturn:
+        while True:
+            await trio.sleep(POLL_SECONDS)
+            await self.refresh()
+
+
+async def _in_thread(use_store: Callable[[], _T]) -> _T:
+    with trio.move_on_after(STORE_SECONDS):
+        return await trio.to_thread.run_sync(use_store, abandon_on_cancel=True)
+    cause = f"the store did not answer within {STORE_SECONDS} s"
+    raise StoreError(cause, "check its server, then look whether the change was saved")
+
+
+@asynccontextmanager
+async def open_operated_gateway(
+    read_config: Callable[[], GatewayConfig], *, dev: bool = False
+) -> AsyncIterator[Operated]:
+    """Serve while the block runs. Raises ConfigError or TunnelplaneError.
+
+    The store is read first: without it, the gateway would let revoked keys in.
+    """
+    files = Files.read(read_config())
+    store = make_store(files.config.store, files.config.tenant_id)
+    state = State.of(files, await _in_thread(store.load) if store.exists else EMPTY, store)
+    if isinstance(state.password, ConfigError):
+        raise state.password
+    if state.config.logging.level != files.config.logging.level:
+        set_level(state.config.logging.level)
+    async with open_gateway(state.config, dev=dev) as gateway, open_background() as nursery:
+        operated = Operated(gateway, read_config, store, state)
+        nursery.start_soon(operated._poll)
+        if address := files.config.admin.listen:
+            operated.admin_address = await nursery.start(
+                serve_app, address, Front(operated), lambda: operated.state.files.tls
+            )
+        yield operated

@@ -1,0 +1,43 @@
+"""Being a terminator on a connection."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from tunnelplane.backends.terminator import Terminator
+from tunnelplane.config.backend import Backend, parse_backend_spec
+from tunnelplane.core.connection import Connection
+
+if TYPE_CHECKING:
+    from tunnelplane.middleware.runtime import Middlewares
+
+
+def parse_backends(specs: Iterable[str]) -> list[Backend]:
+    """Read `[HINT=]URL` texts. Raises ValueError."""
+    backends = [parse_backend_spec(spec, index) for index, spec in enumerate(specs)]
+    seen = set()
+    for backend in backends:
+        if (key := (backend.kind, backend.allow_remote_hints)) in seen:
+            which = "the same hint" if backend.allow_remote_hints else "no hint"
+            raise ValueError(
+                f"two {backend.kind} backends have {which}, so the second could never be reached:"
+                " give each its own, as in HINT=URL"
+            )
+        seen.add(key)
+    return backends
+
+
+def expose(
+    connection: Connection,
+    backends: Sequence[Backend],
+    tenant_id: str = "",
+    middlewares: "Middlewares | None" = None,
+) -> Terminator:
+    terminator = Terminator(connection.context, backends, tenant_id, middlewares)
+    connection.handlers.append(terminator.on_message)
+    return terminator
+
+
+async def drain(connection: Connection, terminator: Terminator, seconds: float) -> None:
+    """Have new work sent elsewhere, and let the old finish."""
+    connection.announce_drain()
+    await terminator.drain(seconds)

@@ -1,0 +1,1 @@
+"""What gateways share: brokers, registries, and calls from one gateway to another."""

@@ -1,0 +1,50 @@
+"""What a gateway may ask of a broker."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Final, Protocol
+
+import trio
+from prometheus_client import Metric
+
+from tunnelplane.cluster.brokers.envelopes import Envelope
+from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, MIB
+
+# What may wait for one gateway. It is more than one caller's default budget, which bites first.
+MAX_QUEUE_BYTES: Final = CALLER_MEMORY_BYTES + 64 * MIB
+
+
+class BrokerListener(Protocol):
+    """Called on the Trio thread, never from inside `publish`. Neither method may raise."""
+
+    def envelope_received(self, sender: str, envelope: Envelope) -> None:
+        """One sender's envelopes come in order and at most once."""
+
+    def envelopes_lost(self, gateway_id: str | None, cause: str) -> None:
+        """Some to or from that gateway may never arrive. None means any, this one included."""
+
+
+class Broker(ABC):
+    # Why nothing moves now ("CAUSE; to fix: REMEDY"), or None: the broker is down or blocked.
+    problem: str | None = None
+
+    @abstractmethod
+    async def run(
+        self, listener: BrokerListener, *, task_status: trio.TaskStatus[None] = ...
+    ) -> None:
+        """Serve, and reconnect, until cancelled. It has started once it has tried to connect."""
+
+    @abstractmethod
+    def publish(self, gateway_id: str, envelope: Envelope) -> bool:
+        """Queue an envelope. While there is a `problem` it waits, and is sent afterwards.
+
+        False means that more than MAX_QUEUE_BYTES would wait for that gateway, so it was dropped.
+        """
+
+    @abstractmethod
+    def forget(self, gateway_id: str) -> None:
+        """Drop all that is kept for a gateway that has gone."""
+
+    @abstractmethod
+    def collect(self) -> Iterable[Metric]:
+        """The `tunnelplane_broker_*` metrics: a broker is a Prometheus collector."""

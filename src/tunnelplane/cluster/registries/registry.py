@@ -1,0 +1,118 @@
+"""What a gateway may ask of a registry.
+
+Each operation is atomic, and one gateway's operations take effect in the order of the calls. What
+a gateway holds lasts until it lets go or dies: nothing needs renewing, and a registry that has lost
+its data is refilled. A cancelled or failed `claim` or `pin` leaves nothing behind. The embedded
+registry answers without yielding to Trio, so an open costs no trip through the scheduler.
+"""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol
+
+import trio
+from prometheus_client import Metric
+
+from tunnelplane.cluster.bindings import Bindings
+from tunnelplane.wire.errors import UnavailableError
+
+
+class RegistryUnavailable(UnavailableError):
+    """The registry cannot answer now. This is raised at once while it has a `problem`."""
+
+
+class Holder(NamedTuple):
+    """The session that holds an identity."""
+
+    gateway_id: str
+    session_id: str
+    # Names the credential. Only the same one can take the identity over.
+    key: str
+    # Whatever other gateways need to know of the session. The registry does not read it.
+    details: bytes = b""
+
+
+class Claim(NamedTuple):
+    granted: bool
+    # Who was displaced or, if the claim was refused, who stands in the way.
+    previous: Holder | None
+
+
+class Refusal(enum.Enum):
+    OFFLINE = enum.auto()
+    OVER_QUOTA = enum.auto()
+
+
+class RegistryListener(Protocol):
+    """Called on the Trio thread. Neither method may raise."""
+
+    def lock_lost(self, topic: str, session_id: str) -> None:
+        """A session of this gateway has lost its identity to one on another gateway."""
+
+    def gateway_gone(self, gateway_id: str) -> None:
+        """Another gateway has stopped or died. Its locks, pins and counts have gone with it."""
+
+
+class Registry(ABC):
+    # Why the registry cannot answer now ("CAUSE; to fix: REMEDY"), or None.
+    problem: str | None = None
+    # Its methods never yield to Trio, so they can be called without a task.
+    answers_at_once = False
+    # Sticky bindings that all gateways share, if this registry outlives them.
+    bindings: Bindings | None = None
+
+    @abstractmethod
+    async def run(
+        self, listener: RegistryListener, *, task_status: trio.TaskStatus[None] = ...
+    ) -> None:
+        """Keep this gateway alive until cancelled. It has started once it has tried to connect."""
+
+    @abstractmethod
+    async def claim(self, topic: str, holder: Holder, replaces: str = "") -> Claim:
+        """Lock an identity that is free, or is held by the same key and the session `replaces`."""
+
+    @abstractmethod
+    def release(self, topic: str, session_id: str) -> None:
+        """Unlock an identity, if that session still holds it."""
+
+    @abstractmethod
+    def withdraw(self, topic: str, session_id: str) -> None:
+        """Leave a draining session out of `instances`. It keeps its lock."""
+
+    @abstractmethod
+    async def locate(self, topic: str) -> Holder | None: ...
+
+    @abstractmethod
+    async def instances(self, service: str) -> dict[str, Holder]:
+        """The instances of a bare `sv::NAME`, by topic, whose locks have 5 s or more left."""
+
+    @abstractmethod
+    async def pin(
+        self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
+    ) -> Holder | Refusal:
+        """Find a concrete target, and pin a tunnel or request to it under a new id.
+
+        With a `workspace` (the empty one too), the pin takes one of that workspace's `limit` slots.
+        """
+
+    @abstractmethod
+    def unpin(self, pin_id: str) -> None:
+        """Drop a pin of this gateway and free its slot. An unknown id is ignored."""
+
+    @abstractmethod
+    async def count(self, workspace: str) -> int:
+        """The slots in use, on all gateways."""
+
+    @abstractmethod
+    def other_gateways(self) -> set[str]:
+        """Those that have not been reported gone. A new one shows within a second."""
+
+    @abstractmethod
+    def collect(self) -> Iterable[Metric]:
+        """The `tunnelplane_registry_*` metrics: a registry is a Prometheus collector."""
+
+
+def service_of(topic: str) -> str:
+    """`sv::NAME` for an instance of a service, and empty for any other identity."""
+    return topic.rpartition("::")[0] if topic.startswith("sv::") else ""

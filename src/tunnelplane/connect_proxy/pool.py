@@ -1,0 +1,144 @@
+"""The proxy's connections to the registry. Lookups wait in Trio, so a timeout always works."""
+
+import itertools
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+from typing import Final
+
+import psycopg
+import trio
+from psycopg.pq.abc import PGconn, PGresult
+
+from tunnelplane.connect_proxy import database
+from tunnelplane.connect_proxy.config import Policy
+from tunnelplane.connect_proxy.database import Database, DatabaseError
+from tunnelplane.connect_proxy.permissions import Candidate
+from tunnelplane.connect_proxy.subjects import Subject
+from tunnelplane.core.connection import backoff
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.net.nurseries import open_background
+
+log = get_logger(__name__)
+
+# Keeps the waits between attempts to connect under 2 s.
+_MAX_BACKOFF_STEPS: Final = 3
+
+
+class Pool:
+    def __init__(self, policy: Policy, nursery: trio.Nursery) -> None:
+        self._policy = policy
+        self._url = policy.url()
+        self._nursery = nursery
+        self._put, self._idle = trio.open_memory_channel[Database](policy.max_connections)
+        self._open: set[Database] = set()
+        self._error: DatabaseError | None = None
+        self._throttle = Throttle(interval=10)
+
+    async def start(self) -> None:
+        """Raises if the database is away, not migrated or not readable."""
+        await self._add()
+        for _ in range(self._policy.max_connections - 1):
+            self._nursery.start_soon(self._add_when_possible)
+
+    def close(self) -> None:
+        for connection in self._open:
+            connection.close()
+
+    def readiness(self) -> str | None:
+        return self._error.cause if self._error else None
+
+    async def lookup(self, subject: Subject, destination: str) -> list[Candidate]:
+        """Raises DatabaseError."""
+        policy = self._policy
+        with trio.move_on_after(policy.query_timeout_ms / 1000):
+            while connection := await self._acquire():
+                try:
+                    return await self._query(connection, subject, destination)
+                except psycopg.Error as error:
+                    # A connection that died while idle says nothing of the database now.
+                    if connection in self._open or not isinstance(error, psycopg.OperationalError):
+                        raise database.failure(error) from None
+        raise DatabaseError(
+            self.readiness() or "the registry's database did not answer in time",
+            "check PostgreSQL, or raise policy.query_timeout_ms and policy.max_connections",
+        )
+
+    async def _acquire(self) -> Database | None:
+        with trio.move_on_after(self._policy.pool_acquire_timeout_ms / 1000):
+            return await self._idle.receive()
+        return None
+
+    async def _query(
+        self, connection: Database, subject: Subject, destination: str
+    ) -> list[Candidate]:
+        wire = connection.pgconn
+        try:
+            arguments = database.lookup_arguments(subject, destination)
+            wire.send_query_prepared(database.LOOKUP, **arguments)
+            result = await _result(wire)
+        except BaseException:
+            self._open.remove(connection)
+            connection.close()
+            self._nursery.start_soon(self._add_when_possible)
+            raise
+        self._put.send_nowait(connection)
+        return database.read_candidates(result, subject, destination)
+
+    async def _add_when_possible(self) -> None:
+        for failures in itertools.count():
+            try:
+                return await self._add()
+            except DatabaseError as error:
+                self._error = error
+                self._throttle(log.error, "no registry", cause=error.cause, remedy=error.remedy)
+            await trio.sleep(backoff(min(failures, _MAX_BACKOFF_STEPS)))
+
+    async def _add(self) -> None:
+        # psycopg resolves names and tries each address by blocking calls.
+        with trio.move_on_after(2 * self._policy.connect_timeout_ms / 1000):
+            connection = await trio.to_thread.run_sync(self._connect, abandon_on_cancel=True)
+            self._error = None
+            self._open.add(connection)
+            self._put.send_nowait(connection)
+            return
+        raise DatabaseError("the registry's database does not answer", "check PostgreSQL")
+
+    def _connect(self) -> Database:
+        with ExitStack() as on_failure:
+            connection = database.connect(self._url, self._policy.connect_timeout_ms)
+            on_failure.callback(connection.close)
+            try:
+                database.check_schema(connection)
+                # A query that we have given up on must not stay behind in the server.
+                connection.execute(f"SET statement_timeout = {2 * self._policy.query_timeout_ms}")
+                database.prepare_lookup(connection)
+                # Only running it shows whether the role may.
+                database.lookup(connection, Subject("", b""), "")
+            except psycopg.Error as error:
+                raise database.failure(error) from None
+            on_failure.pop_all()
+        return connection
+
+
+async def _result(wire: PGconn) -> PGresult:
+    while wire.flush():
+        await trio.lowlevel.wait_writable(wire.socket)
+    results: list[PGresult] = []
+    while True:
+        while wire.is_busy():
+            await trio.lowlevel.wait_readable(wire.socket)
+            wire.consume_input()
+        if (result := wire.get_result()) is None:
+            return results[0]
+        results.append(result)
+
+
+@asynccontextmanager
+async def open_pool(policy: Policy) -> AsyncIterator[Pool]:
+    async with open_background() as nursery:
+        pool = Pool(policy, nursery)
+        try:
+            await pool.start()
+            yield pool
+        finally:
+            pool.close()

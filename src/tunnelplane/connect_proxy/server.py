@@ -1,0 +1,103 @@
+"""Putting the proxy together from its file."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+import trio
+from prometheus_client.registry import Collector
+
+from tunnelplane.config.addresses import Address
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.text import read_text
+from tunnelplane.config.values import drain_timeout_ms
+from tunnelplane.connect_proxy.clients import Clients
+from tunnelplane.connect_proxy.config import ConnectConfig, Server
+from tunnelplane.connect_proxy.metrics import Metrics
+from tunnelplane.connect_proxy.pool import Pool, open_pool
+from tunnelplane.connect_proxy.requests import Door
+from tunnelplane.connect_proxy.tracing import open_tracer
+from tunnelplane.connect_proxy.upstream import Upstream
+from tunnelplane.core.connection import open_connection
+from tunnelplane.core.connection_settings import settings_from_file
+from tunnelplane.core.pump import Pump, TlsContext, TlsError, TlsSettings
+from tunnelplane.core.pump_choice import open_pump
+from tunnelplane.forwards.tunnels import Target
+from tunnelplane.logs import get_logger
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import accept_forever, listen
+
+log = get_logger(__name__)
+
+
+@dataclass(slots=True)
+class Proxy:
+    address: Address
+    _clients: Clients
+    _pool: Pool
+    _accepting: trio.CancelScope
+
+    def readiness(self) -> str | None:
+        return "it is draining" if self._accepting.cancel_called else self._pool.readiness()
+
+    async def drain(self) -> None:
+        self._accepting.cancel()
+        await self._clients.drain(drain_timeout_ms() / 1000)
+
+
+@asynccontextmanager
+async def open_proxy(config: ConnectConfig, pump_name: str = "") -> AsyncIterator[Proxy]:
+    """Raises ConfigError, or a TunnelplaneError if the database or the address cannot be used."""
+    async with AsyncExitStack() as stack:
+        metrics = Metrics()
+        collectors: list[Collector] = [metrics]
+        connection = None
+        if config.gateway:
+            settings = settings_from_file(config.gateway)
+            connection = await stack.enter_async_context(open_connection(settings, pump_name))
+            pump = connection.context.pump
+        else:
+            pump = await stack.enter_async_context(open_pump(pump_name))
+        tls = _load_tls(pump, config.server)
+        tracer = stack.enter_context(open_tracer(config.observability.otlp_endpoint))
+        pool = await stack.enter_async_context(open_pool(config.policy))
+        routes = {
+            route.destination: Target(route.service, route.remote_hint) for route in config.routes
+        }
+        door = Door(pool, Upstream(connection, routes), tracer, metrics)
+
+        nursery = await stack.enter_async_context(open_background())
+        clients = Clients(pump, tls, config.policy.client_ext_oid, door, metrics, nursery)
+        accepting = trio.CancelScope()
+        address = await nursery.start(_accept, config.server.listen_addr, clients, accepting)
+        proxy = Proxy(address, clients, pool, accepting)
+        if interval := config.policy.recheck_interval_ms:
+            nursery.start_soon(door.recheck_forever, interval / 1000)
+        if config.admin.listen:
+            from tunnelplane.admin import serve_admin
+            from tunnelplane.core.metrics import EndCollector
+
+            collectors += [EndCollector(connection)] if connection else []
+            await nursery.start(serve_admin, config.admin.listen, collectors, proxy.readiness)
+        log.info("listening", address=address, pump=pump.name)
+        yield proxy
+
+
+async def _accept(
+    address: Address,
+    clients: Clients,
+    scope: trio.CancelScope,
+    task_status: trio.TaskStatus[Address],
+) -> None:
+    with listen(*address) as sockets, scope:
+        task_status.started(Address(*sockets[0].getsockname()[:2]))
+        await accept_forever(sockets, clients.on_connection)
+
+
+def _load_tls(pump: Pump, server: Server) -> TlsContext:
+    certificate, key = read_text(server.tls_cert_path), read_text(server.tls_key_path)
+    try:
+        return pump.tls_context(TlsSettings(True, certificate, key, any_client_certificate=True))
+    except TlsError as error:
+        remedy = "give a certificate and its key in PEM, as `tunnelplane init` writes them"
+        raise ConfigError(str(error), remedy, file=server.tls_cert_path) from None

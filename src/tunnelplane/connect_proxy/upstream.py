@@ -1,0 +1,81 @@
+"""Reaching a destination: directly, or through a gateway."""
+
+import socket
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import Final
+
+import trio
+
+from tunnelplane.config.addresses import Address
+from tunnelplane.connect_proxy.streams import Watcher
+from tunnelplane.core.carry import carry
+from tunnelplane.core.connection import Connection
+from tunnelplane.core.tunnel import State
+from tunnelplane.forwards.tunnels import OutboundTunnel, Target, get_session
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import describe, dial, dial_remedy, prepare
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import DialFailedError
+
+DIAL_SECONDS: Final = 10.0
+
+
+class Upstream:
+    def __init__(self, connection: Connection | None, routes: Mapping[Address, Target]) -> None:
+        self._connection = connection
+        self._routes = routes
+
+    def reach(
+        self, destination: Address, watcher: Watcher
+    ) -> AbstractAsyncContextManager[socket.socket]:
+        """A connected socket for `watcher` to join. Raises a TunnelplaneError."""
+        if self._connection and (target := self._routes.get(destination)):
+            return _through_gateway(self._connection, target, watcher)
+        return _directly(destination)
+
+
+@asynccontextmanager
+async def _directly(destination: Address) -> AsyncIterator[socket.socket]:
+    remedy = "check the destination's name and port"
+    try:
+        with trio.fail_after(DIAL_SECONDS):
+            sock = await dial(*destination)
+    except trio.TooSlowError:
+        raise DialFailedError(f"no answer within {DIAL_SECONDS:g} s", remedy) from None
+    except UnicodeError:
+        raise DialFailedError("the host's name is not valid", remedy) from None
+    except OSError as error:
+        raise DialFailedError(describe(error), dial_remedy(error, remedy)) from None
+    with sock:
+        yield sock
+
+
+@asynccontextmanager
+async def _through_gateway(
+    connection: Connection, target: Target, watcher: Watcher
+) -> AsyncIterator[socket.socket]:
+    """A socket pair joins the stream to the tunnel, so that the pump moves every byte."""
+    request = target.to_open(pb.TunnelOpen.TCP)
+    session = await get_session(connection, request)
+    near, far = map(prepare, socket.socketpair())
+
+    async def run_tunnel(copy: socket.socket) -> None:
+        # A pair cannot be reset. So after a failure `far` stays open, lest that look like an EOF.
+        if (await carry(tunnel, copy)).is_normal:
+            far.close()
+        elif watcher.pipe:
+            watcher.scope.cancel()
+
+    with near, far, far.dup() as copy, OutboundTunnel(connection, session, request) as tunnel:
+        async with open_background() as nursery:
+            nursery.start_soon(run_tunnel, copy)
+            await tunnel.wait_while(State.OPENING)
+            if tunnel.failure and not tunnel.failure.is_normal:
+                raise tunnel.failure.to_error()
+            yield near
+            if watcher.finished:
+                # The client may leave now, while its last bytes are still on their way.
+                nursery.cancel_scope.shield = True
+                with trio.move_on_after(connection.context.resume_grace + DIAL_SECONDS):
+                    await tunnel.wait_closed()

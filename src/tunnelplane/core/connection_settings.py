@@ -1,0 +1,62 @@
+"""How an end reaches its gateway, and who it is there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Final
+
+from tunnelplane.config.addresses import Address
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.text import read_text
+from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
+from tunnelplane.core.pump import TlsSettings
+from tunnelplane.wire.topics import Topic
+
+if TYPE_CHECKING:
+    from tunnelplane.config.sidecar import GatewayLink
+
+# A ping after this much silence, and as long again for its answer: a frozen link shows in 14 s.
+DEFAULT_KEEPALIVE_SECONDS: Final = 7.0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Settings:
+    """Files are read afresh for each connection, so that new keys and certificates apply."""
+
+    gateways: tuple[Address, ...]
+    # What InitConnection carries. It may raise ConfigError.
+    credentials: Callable[[], dict[str, str]] = field(default=dict, repr=False)
+    # None: the gateway assigns one.
+    identity: Topic | None = None
+    # Gives another identity to try when ours is taken. Without it, we wait for ours.
+    next_identity: Callable[[], Topic] | None = None
+    insecure: bool = False
+    ca: Path | None = None
+    cert: Path | None = None
+    key: Path | None = None
+    resume_grace: float = DEFAULT_RESUME_GRACE_SECONDS
+    keepalive: float = DEFAULT_KEEPALIVE_SECONDS
+    # Opens and requests for this session go on to clients without the extension.
+    relays_inbound: bool = False
+
+    def tls(self) -> TlsSettings | None:
+        """Raises ConfigError."""
+        if self.insecure:
+            return None
+        if bool(self.cert) != bool(self.key):
+            raise ConfigError("a client certificate needs its key", "give both, or neither")
+        paths = (self.ca, self.cert, self.key)
+        ca, certificate, key = (read_text(path) if path else None for path in paths)
+        return TlsSettings(server=False, certificate=certificate, key=key, ca=ca)
+
+
+def settings_from_file(link: "GatewayLink") -> Settings:
+    return Settings(
+        gateways=link.addresses,
+        credentials=link.credentials,
+        insecure=link.insecure,
+        ca=link.tls.ca_file,
+        cert=link.tls.cert_file,
+        key=link.tls.key_file,
+        resume_grace=link.resume_grace_ms / 1000,
+    )

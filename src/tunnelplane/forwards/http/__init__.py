@@ -1,0 +1,1 @@
+"""Sending HTTP requests through a gateway."""

@@ -1,0 +1,176 @@
+"""The caller's end of one request on the wire."""
+
+from typing import Final
+
+import trio
+
+from tunnelplane.core.connection import Connection
+from tunnelplane.core.context import Context
+from tunnelplane.core.http_exchange import HttpExchange
+from tunnelplane.core.pump import EndpointOptions, Framing
+from tunnelplane.core.session import Session
+from tunnelplane.forwards.tunnels import Target
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import DeniedError, TunnelplaneError
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure
+from tunnelplane.wire.http.headers import (
+    Fields,
+    check_fields,
+    content_length,
+    end_to_end,
+    read_fields,
+    write_field_list,
+    write_field_map,
+)
+from tunnelplane.wire.http.messages import RequestHead, ResponseHead, has_body
+
+_OPTIONS: Final = {
+    extended: EndpointOptions(Framing.REQUEST_BODY, wait_for_credit=extended)
+    for extended in (False, True)
+}
+_CLOSED: Final = failure(Kind.UPSTREAM_RESET, "the caller closed the request")
+
+
+class Call(HttpExchange):
+    """Sent as it is made, and cancelled by `close` unless it has finished.
+
+    `template` holds the target and the options. If `body` is None, the body follows through
+    `send` and `send_end`. One task may send it while another takes the response.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        session: Session,
+        template: pb.ProxyHttpRequest,
+        head: RequestHead,
+        body: bytes | None,
+    ) -> None:
+        super().__init__(context, session, session.new_id(), "", _OPTIONS[session.extended])
+        self.trailers: Fields = []
+        # What is left of a response's body that came with its head. None if it comes in chunks.
+        self.inline: bytes | None = b""
+        self._method = head.method
+        self._response: pb.ProxyHttpResponse | None = None
+        self._answered = trio.Event()
+        self._missing: int | None = None
+        message = pb.UpstreamMessage()
+        request = message.proxy_http_request
+        request.CopyFrom(template)
+        request.request_id, request.method, request.path = self.id, head.method, str(head.target)
+        (write_field_list if session.extended else write_field_map)(request, head.fields)
+        if body is None:
+            request.body_chunked = True
+            self.open_channel()
+        else:
+            request.body = body
+        self.send_message(message)
+
+    async def upload(self, data: bytes | memoryview) -> bool:
+        """False once the request has ended. `response` then tells how."""
+        try:
+            if not self.over:
+                await self.send(data)
+        except ProxyError as error:
+            if not self.over:
+                self.release(error)
+        return not self.over
+
+    async def response(self) -> ResponseHead:
+        await self._answered.wait()
+        response = self._response
+        if response is None:
+            assert self.failure is not None
+            raise self.failure
+        try:
+            if not 200 <= response.status_code <= 999:
+                raise ProxyError(f"{response.status_code} is not a final status")
+            head = ResponseHead(response.status_code, end_to_end(read_fields(response)))
+            length = content_length(head.fields)
+        except ProxyError as error:
+            raise ProxyError(f"in the response, {error.cause}", "correct the service") from None
+        if has_body(self._method, head.status):
+            self._missing = length
+        if self.inline is not None:
+            self._count(len(self.inline))
+            self._count(0)
+        return head
+
+    async def receive(self) -> bytes:
+        if self.inline is not None:
+            data, self.inline = self.inline, b""
+            return data
+        data = await super().receive()
+        self._count(len(data))
+        self.over = self.over or not data
+        return data
+
+    def close(self) -> None:
+        self.release(_CLOSED)
+
+    def on_message(self, message: pb.DownstreamMessage) -> None:
+        if message.HasField("proxy_http_trailers"):
+            trailers = message.proxy_http_trailers.trailers
+            try:
+                self.trailers = check_fields((field.name, field.value) for field in trailers)
+            except ProxyError as error:
+                self.release(error)
+        elif message.HasField("proxy_http_response") and not (
+            message.proxy_http_response.HasField("error") or self._answered.is_set()
+        ):
+            self._take_head(message.proxy_http_response)
+        else:
+            super().on_message(message)
+
+    def _take_head(self, response: pb.ProxyHttpResponse) -> None:
+        self._response = response
+        self._answered.set()
+        if response.body_chunked:
+            self.inline = None
+            self.open_channel()
+        else:
+            self.inline = response.body
+            # An unfinished upload stops, since nobody will give it credit.
+            self._end(_CLOSED)
+
+    def _count(self, size: int) -> None:
+        """Hold the body to its Content-Length. A size of 0 is its end."""
+        if self._missing is not None:
+            self._missing -= size
+            if self._missing < 0 or (self._missing and not size):
+                raise ProxyError(
+                    "the response's body does not match its Content-Length", "correct the service"
+                )
+
+    def _tell_peer(self, error: ProxyError) -> None:
+        # The base protocol cannot cancel.
+        if self.session.extended:
+            close = closes.reset(error.cause, error.remedy)
+            self.session.send(pb.UpstreamMessage(tunnel_close=close.to_message(self.id)))
+
+    def _on_failure(self) -> None:
+        self._answered.set()
+
+
+def template_for(target: Target) -> pb.ProxyHttpRequest:
+    # `expose` names a backend by its hint.
+    backend = target.backend or target.remote_hint
+    return pb.ProxyHttpRequest(
+        target_topic=target.topic,
+        backend_name=backend,
+        authorization=target.authorization,
+        sticky_key=target.sticky,
+    )
+
+
+async def start_call(
+    connection: Connection, template: pb.ProxyHttpRequest, head: RequestHead, body: bytes | None
+) -> Call:
+    """Raises ProxyError. The caller must close what it returns."""
+    try:
+        session = connection.session or await connection.get_session()
+    except TunnelplaneError as error:
+        kind = Kind.ACL_DENIED if isinstance(error, DeniedError) else Kind.SIDECAR_UNAVAILABLE
+        raise failure(kind, error.cause, error.remedy) from None
+    return Call(connection.context, session, template, head, body)

@@ -1,0 +1,91 @@
+"""One tunnel on standard input and output, as ssh's ProxyCommand wants."""
+
+import os
+import socket
+import stat
+from contextlib import ExitStack, suppress
+from typing import Final
+
+import trio
+
+from tunnelplane.core.connection import Connection
+from tunnelplane.forwards.tunnels import OutboundTunnel, Target
+from tunnelplane.net.nurseries import open_background
+from tunnelplane.net.sockets import describe
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.limits import MAX_FRAME_BYTES
+
+_STDIN: Final = 0
+_STDOUT: Final = 1
+
+
+async def forward_stdio(connection: Connection, target: Target) -> None:
+    """Raises a TunnelplaneError unless the tunnel ends cleanly."""
+    session = await connection.first_session()
+    with ExitStack() as stack:
+        for descriptor in (_STDIN, _STDOUT):
+            _unblock(descriptor, stack)
+        request = target.to_open(pb.TunnelOpen.TCP)
+        tunnel = stack.enter_context(OutboundTunnel(connection, session, request))
+        try:
+            async with open_background() as nursery:
+                nursery.start_soon(tunnel.run)
+                nursery.start_soon(_send_input, tunnel)
+                await _write_output(tunnel)
+                close = await tunnel.wait_closed()
+        except OSError as error:
+            cause = f"standard input or output failed: {describe(error)}"
+            tunnel.abort(closes.reset(cause))
+            raise TunnelplaneError(cause, "check the program at the other end of it") from error
+    if not close.is_normal:
+        raise close.to_error()
+
+
+def _unblock(descriptor: int, stack: ExitStack) -> None:
+    """A terminal stays blocking, since the shell and our own log share it."""
+    if not os.isatty(descriptor):
+        stack.callback(os.set_blocking, descriptor, os.get_blocking(descriptor))
+        os.set_blocking(descriptor, False)
+
+
+def _is_socket(descriptor: int) -> bool:
+    return stat.S_ISSOCK(os.fstat(descriptor).st_mode)
+
+
+async def _send_input(tunnel: OutboundTunnel) -> None:
+    # Why sending failed shows in the tunnel's close.
+    with suppress(TunnelplaneError):
+        while data := await _read_input():
+            await tunnel.send_all(data)
+        tunnel.endpoint.write_eof()
+
+
+async def _read_input() -> bytes:
+    while True:
+        # A regular file cannot be waited for, and need not be.
+        with suppress(PermissionError):
+            await trio.lowlevel.wait_readable(_STDIN)
+        with suppress(BlockingIOError):
+            return os.read(_STDIN, MAX_FRAME_BYTES)
+
+
+async def _write_output(tunnel: OutboundTunnel) -> None:
+    while rest := memoryview(await tunnel.receive()):
+        while rest:
+            try:
+                rest = rest[os.write(_STDOUT, rest) :]
+            except BlockingIOError:
+                await trio.lowlevel.wait_writable(_STDOUT)
+    _end_output()
+
+
+def _end_output() -> None:
+    if _is_socket(_STDOUT):
+        with socket.socket(fileno=os.dup(_STDOUT)) as sock, suppress(OSError):
+            sock.shutdown(socket.SHUT_WR)
+    else:
+        os.set_blocking(_STDOUT, True)
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), _STDOUT)

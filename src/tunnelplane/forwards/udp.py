@@ -1,0 +1,116 @@
+"""Listening for datagrams, and giving each source address a UDP tunnel."""
+
+import socket
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import Final, NoReturn
+
+import trio
+
+from tunnelplane.core.connection import Connection
+from tunnelplane.core.pump import DatagramPort, SourceAddress
+from tunnelplane.core.session import Session
+from tunnelplane.core.tunnel import log_close
+from tunnelplane.forwards.tunnels import OutboundTunnel, Target, get_session, labels_for
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.limits import MIB
+
+log = get_logger(__name__)
+
+MAX_SOURCES: Final = 4096
+IDLE_SECONDS: Final = 60.0
+# What all sources together may have waiting while there is no session.
+MAX_WAITING_BYTES: Final = 4 * MIB
+# Python's own cost for each datagram that waits.
+_DATAGRAM_OVERHEAD: Final = 64
+# After a failure a source's datagrams are dropped for this long, or each would be a new open.
+_RETRY_SECONDS: Final = 1.0
+
+
+async def forward_udp(
+    connection: Connection, listeners: Sequence[socket.socket], target: Target
+) -> NoReturn:
+    with ExitStack() as ports:
+        async with trio.open_nursery() as nursery:
+            for sock in listeners:
+                ports.enter_context(closing(_Port(connection, sock, target, nursery)))
+            await trio.sleep_forever()
+    raise AssertionError("listening ends only by cancellation")
+
+
+class _Port:
+    def __init__(
+        self, connection: Connection, sock: socket.socket, target: Target, nursery: trio.Nursery
+    ) -> None:
+        self._connection = connection
+        self._request = target.to_open(pb.TunnelOpen.UDP)
+        self._nursery = nursery
+        # A list while the source waits for a session; None once it has had a tunnel.
+        self._sources: dict[SourceAddress, list[bytes] | None] = {}
+        self._waiting_bytes = 0
+        self._overflow_counted = 0
+        self._throttle = Throttle(burst=5)
+        self._port: DatagramPort = connection.context.pump.open_port(sock, self._on_datagram)
+
+    def close(self) -> None:
+        self._port.close()
+
+    def _on_datagram(self, source: SourceAddress, data: bytes) -> None:
+        if overflow := self._port.dropped - self._overflow_counted:
+            self._overflow_counted += overflow
+            self._drop(overflow, "new sources came too fast", "send more slowly")
+        if source not in self._sources:
+            if len(self._sources) >= MAX_SOURCES:
+                self._drop(1, f"{MAX_SOURCES} sources are active", "use fewer source ports")
+                return
+            self._sources[source] = []
+            session = self._connection.session
+            tunnel = self._open(session, source, [data]) if session else None
+            self._nursery.start_soon(self._serve, source, tunnel)
+            if tunnel:
+                return
+        waiting = self._sources[source]
+        if waiting is None or self._waiting_bytes > MAX_WAITING_BYTES:
+            self._drop(1, "the source has no tunnel", "see why its tunnel failed, above")
+        else:
+            waiting.append(data)
+            self._waiting_bytes += len(data) + _DATAGRAM_OVERHEAD
+
+    def _open(self, session: Session, source: SourceAddress, first: list[bytes]) -> OutboundTunnel:
+        self._sources[source] = None
+        tunnel = OutboundTunnel(self._connection, session, self._request, idle_timeout=IDLE_SECONDS)
+        for data in first:
+            tunnel.endpoint.write(data)
+        tunnel.endpoint.attach_source(self._port, source)
+        return tunnel
+
+    async def _serve(self, source: SourceAddress, tunnel: OutboundTunnel | None) -> None:
+        try:
+            if tunnel := tunnel or await self._open_later(source):
+                with tunnel:
+                    close = await tunnel.run()
+                if close.is_normal or close.reason == closes.Reason.IDLE_TIMEOUT:
+                    return
+                log_close(self._throttle, "tunnel failed", close, target=self._request.target_topic)
+            await trio.sleep(_RETRY_SECONDS)
+        finally:
+            del self._sources[source]
+
+    async def _open_later(self, source: SourceAddress) -> OutboundTunnel | None:
+        waiting = self._sources[source]
+        assert waiting is not None
+        try:
+            return self._open(await get_session(self._connection, self._request), source, waiting)
+        except TunnelplaneError as error:
+            self._sources[source] = None
+            self._drop(len(waiting), error.cause, error.remedy)
+            return None
+        finally:
+            self._waiting_bytes -= sum(len(data) + _DATAGRAM_OVERHEAD for data in waiting)
+
+    def _drop(self, count: int, cause: str, remedy: str) -> None:
+        self._connection.context.stats.count_dropped(labels_for(self._request), count)
+        self._throttle(log.warning, "datagrams dropped", count=count, cause=cause, remedy=remedy)

@@ -1,0 +1,215 @@
+"""The audit log. Nothing starts unless its record is in the file; other records go in batches."""
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import trio
+
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.gateway.audit import records
+from tunnelplane.gateway.audit.recent import Recent
+from tunnelplane.gateway.policy.actions import Action, Kind
+from tunnelplane.gateway.policy.permits import Permit
+from tunnelplane.gateway.policy.principals import Principal
+from tunnelplane.gateway.policy.refusals import LoginRefused, Refused
+from tunnelplane.line_file import LineFile
+from tunnelplane.logs import Throttle, clipped, get_logger
+from tunnelplane.wire import closes
+from tunnelplane.wire.limits import KIB, MIB
+
+log = get_logger(__name__)
+
+BATCH_SECONDS = 0.05
+BATCH_BYTES = 64 * KIB
+RETRY_SECONDS = 1.0
+# What waits for a file that cannot be written: the ends of about 25,000 flows.
+MAX_WAITING_BYTES = 16 * MIB
+
+_STARTED: dict[Kind, str] = {
+    "tunnel": "tunnel_opened",
+    "request": "proxy_http_routed",
+    "message": "message_routed",
+}
+_FAILED: dict[Kind, str] = {
+    "tunnel": "tunnel_open_failed",
+    "request": "proxy_http_failed",
+    "message": "message_failed",
+}
+_REMEDY = "free some space for the gateway's audit.path, or let the gateway write to it"
+
+
+class AuditLog:
+    """Without a path, it writes nothing and refuses nothing."""
+
+    def __init__(self, gateway_id: str) -> None:
+        self.failure: str | None = None  # why the file cannot be written, while that lasts
+        self.dropped = 0  # records that found no room to wait
+        self.recent = Recent(gateway_id)
+        self.keeps_recent = False
+        self._gateway_id = gateway_id
+        self._file: LineFile | None = None
+        self._waiting = bytearray()
+        self._dropped_unreported = 0
+        self._wake = trio.Event()
+        self._throttle = Throttle(interval=10)
+
+    @property
+    def _is_wanted(self) -> bool:
+        return self._file is not None or self.keeps_recent
+
+    def use(self, path: Path | None) -> None:
+        """Write to `path` from now on. Raises ConfigError, and then nothing has changed."""
+        if path == (self._file.path if self._file else None):
+            return
+        try:
+            file = LineFile(path) if path else None
+        except OSError as error:
+            remedy = "make its directory and let this user write there, or change audit.path"
+            raise ConfigError(f"cannot be written ({error.strerror})", remedy, file=path) from None
+        if self._file:
+            self._flush()
+            self._file.close()
+        self._file = file
+        if file is None:
+            if lost := self._waiting.count(b"\n") + self._dropped_unreported:
+                log.error("audit records lost", records=lost, cause=self.failure, remedy=_REMEDY)
+            self._waiting.clear()
+            self._dropped_unreported, self.failure = 0, None
+
+    def started(self, permit: Permit, **metadata: object) -> None:
+        """Record an open, a resume, a request or a message. Raises Refused if that fails."""
+        if not self._is_wanted:
+            return
+        action = permit.action
+        operation = "tunnel_resumed" if action.resumes else _STARTED[action.kind]
+        now, fields = time.time(), _permit_fields(permit, metadata)
+        line = records.line(now, self._gateway_id, operation, None, fields)
+        if self.failure is None or self._flush():
+            self._waiting += line
+            if self._flush():
+                self._remember(now, fields, line)
+                return
+            if self._waiting.endswith(line):  # it is refused, so it must not show as started
+                del self._waiting[-len(line) :]
+        cause = f"the gateway cannot write its audit log ({self.failure})"
+        raise Refused(closes.unavailable(cause, _REMEDY))
+
+    def failed(
+        self, caller: Principal, action: Action, close: closes.Close, permit: Permit | None = None
+    ) -> None:
+        """Record a refusal by the gateway or the terminator, or a request with no response."""
+        if not self._is_wanted:
+            return
+        target, authority = (str(permit.target), permit.authority) if permit else ("", None)
+        more: records.Fields = {"reason": close.reason_name}
+        fields = records.flow_fields(caller, action, target or action.target, authority, more)
+        operation = "tunnel_resume_failed" if action.resumes else _FAILED[action.kind]
+        self._batch(operation, close.cause or close.reason_name, fields)
+
+    def closed(
+        self,
+        permit: Permit,
+        close: closes.Close,
+        bytes_from_caller: int,
+        bytes_to_caller: int,
+        **metadata: object,
+    ) -> None:
+        """Record the end of a tunnel, or of a request with a chunked body."""
+        if not self._is_wanted:
+            return
+        metadata |= {
+            "reason": close.reason_name,
+            "detail": close.cause,
+            "path_lost": close.path_lost,
+            "bytes_from_caller": bytes_from_caller,
+            "bytes_to_caller": bytes_to_caller,
+        }
+        tunnel = permit.action.kind == "tunnel"
+        operation = "tunnel_closed" if tunnel else "proxy_http_stream_closed"
+        error = None if close.is_normal else close.cause or close.reason_name
+        self._batch(operation, error, _permit_fields(permit, metadata))
+
+    def login_refused(self, refusal: LoginRefused, peer: str) -> None:
+        if self._is_wanted:
+            metadata = {"peer": peer, "status": refusal.status.code.name}
+            fields = {"event_type": "auth", "key": refusal.key_name, "metadata": metadata}
+            self._batch("auth_failed", refusal.cause, dict(fields))
+
+    def administered(self, action: str, request_id: str, actor: object, details: object) -> None:
+        """Record what an operator did. A full disk must not stand in the way of a revocation."""
+        fields = {"action": action, "request_id": request_id, "actor": actor, "details": details}
+        self._batch("admin_action", None, {"event_type": "admin", **fields})
+        self._flush()
+
+    def _remember(self, now: float, fields: records.Fields, line: bytes) -> None:
+        if self.keeps_recent:
+            self.recent.add(fields["event_type"], now, line)
+
+    def _batch(self, operation: str, error: str | None, fields: records.Fields) -> None:
+        now = time.time()
+        line = records.line(now, self._gateway_id, operation, error, fields)
+        self._remember(now, fields, line)
+        if self._file is None:
+            return
+        if len(self._waiting) >= MAX_WAITING_BYTES:
+            self.dropped += 1
+            self._dropped_unreported += 1
+            return
+        self._waiting += line
+        if len(self._waiting) >= BATCH_BYTES and self.failure is None:
+            self._flush()
+        self._wake.set()
+
+    def _flush(self) -> bool:
+        """Whether all that waited is in the file. A write to the page cache needs no thread."""
+        if self._file is None:
+            self._waiting.clear()
+            return True
+        try:
+            self._file.append(self._waiting)
+        except OSError as error:
+            self.failure = error.strerror or str(error)
+            event = "audit log cannot be written: refusing new tunnels and requests"
+            self._throttle(
+                log.error, event, path=self._file.path, cause=self.failure, remedy=_REMEDY
+            )
+            self._wake.set()
+            return False
+        if self.failure:
+            log.info("audit log is written again", dropped=self._dropped_unreported)
+            self.failure = None
+        if dropped := self._dropped_unreported:
+            self._dropped_unreported = 0
+            fields: records.Fields = {"event_type": "audit", "metadata": {"records": dropped}}
+            self._batch("audit_records_dropped", "the audit log could not be written", fields)
+        return True
+
+    async def _write_batches(self) -> None:
+        while True:
+            await self._wake.wait()
+            await trio.sleep(RETRY_SECONDS if self.failure else BATCH_SECONDS)
+            self._wake = trio.Event()
+            if self._waiting:
+                self._flush()
+
+
+def _permit_fields(permit: Permit, metadata: records.Fields) -> records.Fields:
+    more = {k: clipped(v) if isinstance(v, str) else v for k, v in metadata.items()}
+    target = str(permit.target)
+    return records.flow_fields(permit.caller, permit.action, target, permit.authority, more)
+
+
+@asynccontextmanager
+async def open_audit_log(path: Path | None, gateway_id: str) -> AsyncIterator[AuditLog]:
+    """Raises ConfigError. What still waits is written on the way out, after a cancellation too."""
+    audit = AuditLog(gateway_id)
+    audit.use(path)
+    try:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(audit._write_batches)
+            yield audit
+            nursery.cancel_scope.cancel()
+    finally:
+        audit.use(None)

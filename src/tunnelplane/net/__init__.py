@@ -1,0 +1,1 @@
+"""Sockets, dialling, outbound proxies, TLS files and listeners. Nothing here knows of tunnels."""

@@ -1,0 +1,260 @@
+"""Opening, tuning and closing the sockets that pumps borrow."""
+
+import errno
+import os
+import socket
+import struct
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Final, NoReturn
+
+import trio
+
+from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.wire.errors import TunnelplaneError
+
+log = get_logger(__name__)
+
+_LINGER_FORMAT: Final = "hh" if sys.platform == "win32" else "ii"
+_EXHAUSTED: Final = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+_EXHAUSTED_PAUSE_SECONDS: Final = 0.1
+_RAISE_LIMIT: Final = "raise the descriptor limit (ulimit -n, or LimitNOFILE in systemd)"
+_ACCEPT_BATCH: Final = 64
+# The kernel caps it at somaxconn.
+_BACKLOG: Final = 65_535
+# Rides out a burst while the pump is not scheduled. The kernel caps it at net.core.rmem_max.
+_DATAGRAM_BUFFER_BYTES: Final = 4 * 1024 * 1024
+
+
+class ListenError(TunnelplaneError):
+    """An address that cannot be listened on."""
+
+
+class DialError(OSError):
+    """A failed dial that has a remedy of its own."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(cause)
+        self.remedy = remedy
+
+
+def describe(error: OSError) -> str:
+    """The cause in a few words, such as `Connection refused`."""
+    cause: BaseException | None = error.__cause__
+    while isinstance(cause, BaseExceptionGroup):
+        cause = cause.exceptions[0]
+    if error.errno is None and isinstance(cause, OSError):
+        return describe(cause)
+    if error.errno is not None and error.errno > 0 and not isinstance(error, socket.gaierror):
+        return os.strerror(error.errno)
+    return error.strerror or str(error)
+
+
+def lacks_descriptors(error: Exception | None) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE)
+
+
+def dial_remedy(error: Exception | None, usual: str) -> str:
+    if isinstance(error, DialError):
+        return error.remedy
+    return _RAISE_LIMIT if lacks_descriptors(error) else usual
+
+
+def format_address(address: object) -> str:
+    if isinstance(address, tuple):
+        host, port = address[:2]
+        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    return f"unix://{address}"
+
+
+def raise_descriptor_limit() -> None:
+    if sys.platform != "win32":
+        import resource
+
+        _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def prepare(sock: socket.socket) -> socket.socket:
+    """Make a connected stream socket fit for a pump."""
+    sock.setblocking(False)
+    if sock.family in (socket.AF_INET, socket.AF_INET6):
+        with suppress(OSError):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return sock
+
+
+def set_reset_on_close(sock: socket.socket, reset: bool) -> None:
+    """While set, a close resets the connection, even the kernel's close after `kill -9`."""
+    with suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack(_LINGER_FORMAT, reset, 0))
+
+
+async def dial(host: str, port: int) -> socket.socket:
+    """Resolve `host` afresh, and connect to the first of its addresses that answers."""
+    if family := _literal_family(host):
+        return await _dial_literal(family, host, port)
+    stream = await trio.open_tcp_stream(host, port)
+    return prepare(socket.socket(fileno=stream.socket.detach()))
+
+
+def _literal_family(host: str) -> socket.AddressFamily | None:
+    for family in (socket.AF_INET, socket.AF_INET6):
+        with suppress(OSError):
+            socket.inet_pton(family, host)
+            return family
+    return None
+
+
+async def _dial_literal(family: int, host: str, port: int) -> socket.socket:
+    """One address needs no race between several, which would cost more than the dial."""
+    sock = socket.socket(family, socket.SOCK_STREAM)
+    try:
+        prepare(sock)
+        await trio.lowlevel.checkpoint_if_cancelled()
+        with suppress(BlockingIOError):
+            sock.connect((host, port))
+        if _is_connected(sock):  # As it is at once to a service on this host.
+            return sock
+        await trio.lowlevel.wait_writable(sock)
+        if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            raise OSError(code, os.strerror(code))
+    except BaseException:
+        sock.close()
+        raise
+    return sock
+
+
+def _is_connected(sock: socket.socket) -> bool:
+    try:
+        sock.getpeername()
+    except OSError:
+        return False
+    return True
+
+
+async def dial_datagram(host: str, port: int) -> socket.socket:
+    """A connected UDP socket. With nothing to tell which address answers, IPv4 comes first."""
+    found = await trio.socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+    family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    with ExitStack() as on_failure:
+        sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+        _prepare_datagram(sock)
+        sock.connect(address)
+        on_failure.pop_all()
+    return sock
+
+
+def _prepare_datagram(sock: socket.socket) -> None:
+    sock.setblocking(False)
+    with suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _DATAGRAM_BUFFER_BYTES)
+
+
+@contextmanager
+def listen(
+    host: str, port: int, kind: socket.SocketKind = socket.SOCK_STREAM
+) -> Iterator[list[socket.socket]]:
+    """Bind every address of `host`. With port 0 they share the port that the first one got."""
+    with ExitStack() as stack:
+        sockets: list[socket.socket] = []
+        try:
+            found = socket.getaddrinfo(host, port, type=kind, flags=socket.AI_PASSIVE)
+            addresses = dict.fromkeys((family, address) for family, _, _, _, address in found)
+            for number, (family, address) in enumerate(addresses, 1):
+                bound_port = sockets[0].getsockname()[1] if sockets else port
+                try:
+                    sock = _bind(family, kind, (address[0], bound_port, *address[2:]))
+                except OSError as error:
+                    # `localhost` has an IPv6 address even where IPv6 is off.
+                    absent = error.errno in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL)
+                    if not absent or (number == len(addresses) and not sockets):
+                        raise
+                else:
+                    sockets.append(stack.enter_context(sock))
+        except OSError as error:
+            raise ListenError(
+                f"cannot listen on {format_address((host, port))}: {describe(error)}",
+                "choose another address or port, or stop the program that holds it",
+            ) from error
+        yield sockets
+
+
+@contextmanager
+def listen_unix(path: Path, mode: int = 0o600) -> Iterator[socket.socket]:
+    """Listen at `path`, in place of a socket that a dead process left, and remove it after."""
+    with socket.socket(socket.AF_UNIX) as sock:
+        sock.setblocking(False)
+        try:
+            if _is_abandoned_socket(path):
+                path.unlink()
+            sock.bind(os.fspath(path))
+        except OSError as error:
+            raise ListenError(
+                f"cannot listen on unix://{path}: {describe(error)}",
+                "choose a short, free path in a directory that exists, or stop what holds it",
+            ) from error
+        try:
+            # Nobody can connect before `listen`.
+            path.chmod(mode)
+            sock.listen(_BACKLOG)
+            yield sock
+        finally:
+            path.unlink(missing_ok=True)
+
+
+def _is_abandoned_socket(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        return path.is_socket() and probe.connect_ex(os.fspath(path)) == errno.ECONNREFUSED
+
+
+def _bind(family: int, kind: socket.SocketKind, address: tuple[object, ...]) -> socket.socket:
+    with ExitStack() as on_failure:
+        sock = on_failure.enter_context(socket.socket(family, kind))
+        sock.setblocking(False)
+        if kind == socket.SOCK_STREAM and sys.platform != "win32":
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind(address)
+        if kind == socket.SOCK_STREAM:
+            sock.listen(_BACKLOG)
+        else:
+            _prepare_datagram(sock)
+        on_failure.pop_all()
+    return sock
+
+
+async def accept_forever(
+    listeners: Sequence[socket.socket], on_connection: Callable[[socket.socket], None]
+) -> NoReturn:
+    """Hand over each new connection, prepared. `on_connection` must see that it is closed."""
+    async with trio.open_nursery() as nursery:
+        for listener in listeners:
+            nursery.start_soon(_accept_from, listener, on_connection)
+    raise AssertionError("accepting ends only by cancellation")
+
+
+async def _accept_from(
+    listener: socket.socket, on_connection: Callable[[socket.socket], None]
+) -> NoReturn:
+    throttle = Throttle()
+    while True:
+        await trio.lowlevel.wait_readable(listener)
+        for _ in range(_ACCEPT_BATCH):
+            try:
+                sock, _ = listener.accept()
+            except OSError as error:
+                if error.errno in _EXHAUSTED:
+                    throttle(
+                        log.warning,
+                        "cannot accept connections",
+                        cause=describe(error),
+                        remedy=_RAISE_LIMIT,
+                    )
+                    await trio.sleep(_EXHAUSTED_PAUSE_SECONDS)
+                # Any other error belongs to a connection that has already gone.
+                break
+            on_connection(prepare(sock))

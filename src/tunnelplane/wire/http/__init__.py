@@ -1,0 +1,1 @@
+"""HTTP as it crosses a gateway: paths, headers, identity and errors. No I/O."""

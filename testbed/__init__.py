@@ -1,0 +1,1 @@
+"""Servers, processes and clients that the tests, `bench` and `fuzz` share. All stay on loopback."""

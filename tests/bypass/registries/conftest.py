@@ -1,9 +1,0 @@
-import pytest
-
-from tests.support.cluster_servers import Redis
-
-
-@pytest.fixture(scope="module")
-def redis():
-    with Redis() as server:
-        yield server

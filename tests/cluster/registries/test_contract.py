@@ -1,0 +1,132 @@
+"""What holds for the embedded registry and for Redis alike."""
+
+import secrets
+
+import pytest
+import trio
+
+from testbed.parts import Running, eventually, metric
+from tunnelplane.cluster.registries import Claim, Holder, MemoryRegistry, MemoryStore, Refusal
+from tunnelplane.cluster.registries.redis import RedisRegistry
+
+PG = "sv::pg::1"
+ON_A = Holder("a", "session-a", "key", b"\x00\xff")
+ON_B = Holder("b", "session-b", "key")
+
+
+@pytest.fixture(params=["memory", "redis"])
+def make(request):
+    if request.param == "memory":
+        store = MemoryStore()
+        return lambda name: MemoryRegistry(name, store)
+    url, tenant = request.getfixturevalue("redis").url, secrets.token_hex(4)
+    return lambda name: RedisRegistry(url, tenant, name)
+
+
+@pytest.fixture
+async def a(make, nursery):
+    return await Running(make("a")).start(nursery)
+
+
+@pytest.fixture
+async def b(make, nursery):
+    return await Running(make("b")).start(nursery)
+
+
+async def test_an_identity_has_one_holder_until_it_is_released(a, b):
+    assert await a.part.claim(PG, ON_A) == Claim(True, None)
+    assert await b.part.claim(PG, ON_B) == Claim(False, ON_A)
+    assert await b.part.locate(PG) == ON_A
+    a.part.release(PG, ON_A.session_id)
+    assert await a.part.locate(PG) is None
+    assert await b.part.claim(PG, ON_B) == Claim(True, None)
+
+
+async def test_a_takeover_needs_the_same_key_and_the_holders_session(a, b):
+    await a.part.claim(PG, ON_A)
+    assert not (await b.part.claim(PG, ON_B._replace(key="other"), ON_A.session_id)).granted
+    assert not (await b.part.claim(PG, ON_B, "another session")).granted
+    assert await b.part.claim(PG, ON_B, ON_A.session_id) == Claim(True, ON_A)
+    assert await eventually(lambda: a.lost_locks) == [(PG, ON_A.session_id)]
+
+
+async def test_a_displaced_session_cannot_undo_its_successor(a):
+    successor = ON_A._replace(session_id="next")
+    await a.part.claim(PG, ON_A)
+    await a.part.claim(PG, successor, ON_A.session_id)
+    a.part.withdraw(PG, ON_A.session_id)
+    a.part.release(PG, ON_A.session_id)
+    assert await a.part.instances("sv::pg") == {PG: successor}
+    assert a.lost_locks == []
+
+
+async def test_one_of_many_claims_at_once_wins(a, b):
+    claims = []
+
+    async def claim(gateway, holder, number):
+        claims.append(await gateway.part.claim(PG, holder._replace(session_id=str(number))))
+
+    async with trio.open_nursery() as nursery:
+        for number in range(50):
+            nursery.start_soon(claim, *((a, ON_A), (b, ON_B))[number % 2], number)
+    assert sum(claim.granted for claim in claims) == 1
+
+
+async def test_instances_are_those_of_one_service_that_are_not_draining(a, b):
+    await a.part.claim(PG, ON_A)
+    await a.part.claim("sv::pgbouncer::1", ON_A)
+    await a.part.claim("br::pg::1", ON_A)
+    await b.part.claim("sv::pg::zoë", ON_B)
+    assert await a.part.instances("sv::pg") == {PG: ON_A, "sv::pg::zoë": ON_B}
+    a.part.withdraw(PG, ON_A.session_id)
+    assert await a.part.instances("sv::pg") == {"sv::pg::zoë": ON_B}
+    assert await b.part.pin("resumed", PG) == ON_A
+    assert await a.part.instances("sv::absent") == {}
+
+
+@pytest.mark.parametrize("workspace", ["prod", ""])
+async def test_a_quota_holds_across_gateways(a, b, workspace):
+    await a.part.claim(PG, ON_A)
+    results = {}
+
+    async def pin(gateway, pin_id):
+        results[gateway, pin_id] = await gateway.part.pin(pin_id, PG, workspace, 10)
+
+    async with trio.open_nursery() as nursery:
+        for number in range(1200):
+            nursery.start_soon(pin, (a, b)[number % 2], str(number))
+    assert list(results.values()).count(ON_A) == 10
+    assert list(results.values()).count(Refusal.OVER_QUOTA) == 1190
+    assert await a.part.pin("elsewhere", PG, "other", 1) == ON_A
+    assert await a.part.pin("a request", PG) == ON_A
+    for gateway, pin_id in [*results, *results]:
+        gateway.part.unpin(pin_id)
+    await a.part.count(workspace)
+    assert await b.part.count(workspace) == 0
+    assert await b.part.count("other") == 1
+    assert metric(a.part, "tunnelplane_registry_pins") == 2
+
+
+async def test_a_freed_slot_can_be_taken_at_once(a):
+    await a.part.claim(PG, ON_A)
+    for number in range(20):
+        assert await a.part.pin(str(number), PG, "prod", 1) == ON_A
+        a.part.unpin(str(number))
+
+
+async def test_an_offline_target_takes_no_slot(a):
+    assert await a.part.pin("1", PG, "prod", 1) is Refusal.OFFLINE
+    assert await a.part.count("prod") == 0
+
+
+async def test_all_that_a_gateway_holds_goes_with_it(a, b):
+    await a.part.claim(PG, ON_A)
+    await a.part.pin("1", PG, "prod", 5)
+    await b.part.pin("2", PG, "prod", 5)
+    await eventually(lambda: a.part.other_gateways() == {"b"})
+    await a.stop()
+    assert await b.part.locate(PG) is None
+    assert await b.part.instances("sv::pg") == {}
+    assert await b.part.count("prod") == 1
+    assert await eventually(lambda: b.gone) == ["a"]
+    assert b.part.other_gateways() == set()
