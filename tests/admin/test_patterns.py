@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from tunnelplane.admin import patterns
 from tunnelplane.admin.to_json import to_plain
 from tunnelplane.config.access import AclRule, Key
 from tunnelplane.config.admin import Cors, Listed

@@ -18,6 +18,7 @@ from tests.gateway.rig import (
 )
 from tunnelplane.bypass.switchboard import GAP_SECONDS
 from tunnelplane.cluster.registries import MemoryRegistry
+from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import MAX_FRAME_BYTES, MIB
 
@@ -232,7 +233,7 @@ async def test_while_the_broker_is_down_local_tunnels_flow_close_and_are_revoked
     wire_id = await establish(caller, service)
     await establish(caller, service, "revoked")
     node.broker.hold()
-    node.broker.problem = "it is down"
+    node.broker.problem = closes.unavailable("it is down", "")
     node.hub.board.envelopes_lost(None, "it is down")
     await assert_carries(caller, "t", service, wire_id)
     caller.close("t")

@@ -72,7 +72,7 @@ async def test_a_frozen_server_is_a_problem_but_no_loss(start, relay, monkeypatc
     a = await start(relay.url)
     relay.freeze()
     a.part.publish(a.id, (1,))
-    assert "does not answer" in await eventually(lambda: a.part.problem)
+    assert "does not answer" in (await eventually(lambda: a.part.problem)).cause
     await trio.to_thread.run_sync(relay.thaw)
     await a.wait_until_ready()
     assert await eventually(lambda: a.received) == [(a.id, (1,))]
@@ -149,9 +149,9 @@ async def test_tls_checks_the_authority_and_the_name(start, rabbitmq):
     a = await start(f"amqps://{address}/%2F{trust}")
     a.part.publish(a.id, (1,))
     await eventually(lambda: a.received)
-    assert "certificate verify failed" in (await start(f"amqps://{address}")).part.problem
+    assert "certificate verify failed" in (await start(f"amqps://{address}")).part.problem.cause
     misnamed = await start(f"amqps://localhost:{rabbitmq.tls_port}{trust}")
-    assert "Hostname mismatch" in misnamed.part.problem
+    assert "Hostname mismatch" in misnamed.part.problem.cause
 
 
 async def test_a_failed_connection_names_its_cause_and_never_the_password(start, rabbitmq):
@@ -162,6 +162,6 @@ async def test_a_failed_connection_names_its_cause_and_never_the_password(start,
             f"amqp://guest:guest@{address}/nowhere": "refused the vhost nowhere",
             f"amqp://guest:hunter%402@{LOOPBACK}:{port}": "Connect call failed",
         }.items():
-            problem = (await start(url)).part.problem
+            problem = (await start(url)).part.problem.detail
             assert cause in problem
             assert "hunter" not in problem

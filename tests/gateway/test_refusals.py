@@ -3,6 +3,7 @@ import pytest
 from testbed.parts import eventually
 from tests.gateway.rig import CALLER, SERVICE, DistantRegistry, Reason, assert_carries, establish
 from tunnelplane.gateway import sessions
+from tunnelplane.wire import closes
 from tunnelplane.wire.limits import KIB
 
 OPENS = "tunnelplane_gateway_opens_total"
@@ -105,10 +106,10 @@ async def test_a_resume_that_can_never_work_is_refused_for_good(node, caller):
 async def test_opens_are_refused_while_a_part_is_down(node, caller, service, part):
     wire_id = await establish(caller, service)
     broken = node.broker if part == "broker" else node.hub.registry
-    broken.problem = "it is down; to fix: start it"
+    broken.problem = closes.unavailable("it is down", "start it")
     caller.open("new")
     await caller.expect_close(Reason.ERROR, "SIDECAR_UNAVAILABLE: it is down; to fix: start it")
-    assert node.gateway.why_not_ready() == broken.problem
+    assert node.gateway.why_not_ready() == "it is down; to fix: start it"
     await assert_carries(caller, "t", service, wire_id)
     broken.problem = None
     assert node.gateway.why_not_ready() is None

@@ -36,6 +36,12 @@ def test_a_base_sidecars_refusals_are_denials(detail):
     assert isinstance(close.to_error(), errors.DeniedError)
 
 
+@pytest.mark.parametrize("kind", closes.CloseKind)
+def test_every_kind_crosses_the_wire_with_its_bare_cause(kind):
+    close = Close(kind, "it broke", "mend it")
+    assert Close.from_message(close.to_message("t1")) == close
+
+
 def test_an_unknown_reason_is_not_a_clean_end():
     close = Close.from_message(pb.TunnelClose(reason=99))
     assert not close.is_normal

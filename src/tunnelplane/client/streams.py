@@ -140,7 +140,7 @@ class TunnelStream(_Resource, trio.abc.HalfCloseableStream):
             await trio.sleep(pause := min(2 * pause, _MAX_POLL_SECONDS))
         failure = tunnel.failure
         if failure and not failure.is_normal and (suspended or failure is _STALLED):
-            raise _BrokenError(failure.cause, failure.remedy)
+            raise _BrokenError(failure.text, failure.remedy)
 
     def _check_no_eof(self) -> None:
         if self._sent_eof:

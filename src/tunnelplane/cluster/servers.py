@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.logs import get_logger
-from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire import closes
 
 log = get_logger(__name__)
 
@@ -105,11 +105,11 @@ class Health:
         self._part = part
         self._cause: str | None = ""
 
-    def failed(self, cause: str, remedy: str) -> str:
+    def failed(self, cause: str, remedy: str) -> closes.Close:
         if cause != self._cause:
             log.warning(f"{self._part} unavailable", cause=cause, remedy=remedy)
         self._cause = cause
-        return str(TunnelplaneError(cause, remedy))
+        return closes.unavailable(cause, remedy)
 
     def recovered(self) -> None:
         if self._cause is not None:

@@ -93,16 +93,16 @@ class HttpExchange:
         # A base gateway knows no request by that name, and may be answering one of our acks.
         elif message.HasField("tunnel_close") and self.session.extended:
             close = closes.Close.from_message(message.tunnel_close)
-            self._end(failure(Kind.UPSTREAM_RESET, close.cause or _FAILED.cause, close.remedy))
+            self._end(failure(Kind.UPSTREAM_RESET, close.text or _FAILED.cause, close.remedy))
         elif message.HasField("error"):
             cause = f"{message.error.code}: {message.error.message}"
             self._end(failure(Kind.ACL_DENIED, cause, "check what the gateway or relay allows"))
 
     def on_session_end(self, close: closes.Close) -> None:
-        self._end(failure(Kind.SIDECAR_UNAVAILABLE, close.cause, close.remedy))
+        self._end(failure(Kind.SIDECAR_UNAVAILABLE, close.text, close.remedy))
 
     def abort(self, close: closes.Close) -> None:
-        self.release(failure(Kind.PAYLOAD_TOO_LARGE, close.cause, close.remedy))
+        self.release(failure(Kind.PAYLOAD_TOO_LARGE, close.text, close.remedy))
 
     def release(self, error: ProxyError) -> None:
         """Give back all that it holds. Unless the request is over, the peer hears of `error`."""

@@ -32,10 +32,10 @@ _throttle_drops: Final = Throttle(interval=10)
 
 def log_close(throttle: Throttle, event: str, close: closes.Close, **fields: object) -> None:
     """Warn of what someone can mend. A peer's reset is ordinary."""
-    if close.remedy or close.reason != closes.Reason.PEER_RESET:
-        throttle(log.warning, event, **fields, cause=close.cause, remedy=close.remedy)
+    if close.remedy or close.kind is not closes.CloseKind.RESET:
+        throttle(log.warning, event, **fields, cause=close.text, remedy=close.remedy)
     else:
-        log.debug(event, **fields, cause=close.cause)
+        log.debug(event, **fields, cause=close.text)
 
 
 class State(Enum):
@@ -309,7 +309,7 @@ class Tunnel(Channel):
         with trio.move_on_after(grace):
             await self._await_resume()
         if self._awaits_resume:
-            cause = f"not resumed within {grace:g} s: {self._loss.cause}"
+            cause = f"not resumed within {grace:g} s: {self._loss.text}"
             self.close(closes.path_lost(cause, self._loss.remedy or "check the other end"))
 
     @property
@@ -327,7 +327,7 @@ class Tunnel(Channel):
 
     def _idle_close(self, limit: float) -> closes.Close:
         remedy = "raise the backend's idle_timeout_ms, or set it to -1"
-        return closes.Close(closes.Reason.IDLE_TIMEOUT, f"no activity for {limit:g}s", remedy)
+        return closes.idle(f"no activity for {limit:g}s", remedy)
 
     def _report_drops(self, counts: EndpointCounts) -> None:
         dropped = counts.dropped_too_large + counts.dropped_no_room

@@ -148,7 +148,7 @@ class OutboundTunnel(Tunnel):
                 self.close(closes.reset("another program has taken the service's name"))
 
     def _on_close(self, close: closes.Close) -> None:
-        if self.state is State.SUSPENDED and close.reason == closes.Reason.QUOTA:
+        if self.state is State.SUSPENDED and close.kind is closes.CloseKind.QUOTA:
             # The lost path's slot may not have been given back yet.
             close = closes.path_lost(close.cause, close.remedy)
         super()._on_close(close)
@@ -171,7 +171,7 @@ class OutboundTunnel(Tunnel):
             if not self._awaits_resume:
                 return
             if not session.extended:
-                self.close(closes.reset(f"{self._loss.cause}, and this one cannot resume"))
+                self.close(closes.reset(f"{self._loss.text}, and this one cannot resume"))
                 return
             self._ask_to_resume(session)
             with trio.move_on_after(_RESUME_ATTEMPT_SECONDS):

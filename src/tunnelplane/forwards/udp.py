@@ -92,7 +92,7 @@ class _Port:
             if tunnel := tunnel or await self._open_later(source):
                 with tunnel:
                     close = await tunnel.run()
-                if close.is_normal or close.reason == closes.Reason.IDLE_TIMEOUT:
+                if close.is_normal or close.kind is closes.CloseKind.IDLE:
                     return
                 log_close(self._throttle, "tunnel failed", close, target=self._request.target_topic)
             await trio.sleep(_RETRY_SECONDS)

@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 from typing import TYPE_CHECKING, Final
 
 import trio
@@ -17,13 +16,13 @@ from tunnelplane.gateway.holders import Details
 from tunnelplane.gateway.metrics import Tally
 from tunnelplane.gateway.openings import prepare_open, prepare_request
 from tunnelplane.gateway.policy import Action, LoginRefused, Permit, Refused
-from tunnelplane.gateway.requests import RequestFlow, close_for
+from tunnelplane.gateway.requests import RequestFlow
 from tunnelplane.gateway.tunnels import TunnelFlow
 from tunnelplane.gateway.views import TunnelView
 from tunnelplane.logs import clipped, get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.closes import Close, Reason
+from tunnelplane.wire.closes import Close, CloseKind
 from tunnelplane.wire.errors import TunnelResetError
 from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.limits import MAX_HINT_BYTES
@@ -135,7 +134,7 @@ class Call:
         except LoginRefused as refusal:
             self._refuse(closes.denied(refusal.cause, refusal.remedy))
         except ProxyError as error:
-            self._refuse(close_for(error))
+            self._refuse(error.to_close())
         except RegistryUnavailable as error:
             self._refuse(closes.unavailable(error.cause, error.remedy))
         finally:
@@ -212,13 +211,13 @@ class Call:
         flow = self.flow
         if self._answered or close.is_normal or flow.bytes_out or self._action.kind != "tunnel":
             return
-        if close.cause.startswith(closes.DIAL_FAILED):
+        if close.kind is CloseKind.DIAL_FAILED:
             self.cool_down()
         # A base terminator sends no accept, so only the close itself can tell.
         if flow.far_extended or not isinstance(close.to_error(), TunnelResetError):
             session, hub = self._session, self._session.hub
             hub.audit.failed(session.principal, self._action, close, self._permit)
-            hub.note_denial(session.topic, self.instance, close.cause, close.remedy)
+            hub.note_denial(session.topic, self.instance, close.text, close.remedy)
 
     def has_expired(self, now: float) -> bool:
         return self._permit is not None and self._permit.expires_at <= now
@@ -262,5 +261,5 @@ def protocol_of(action: Action) -> str:
 
 def as_refusal(action: Action, close: Close) -> Close:
     """A resume that meets a passing obstacle is told to try again."""
-    passing = close.reason == Reason.QUOTA or close.cause.startswith(closes.UNAVAILABLE)
-    return replace(close, path_lost=True) if action.resumes and passing else close
+    passing = close.kind in (CloseKind.QUOTA, CloseKind.UNAVAILABLE)
+    return close._replace(path_lost=True) if action.resumes and passing else close

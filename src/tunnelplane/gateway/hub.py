@@ -98,10 +98,7 @@ class Hub:
             return _DRAINING
         if self.stopped and not resumes:
             return _STOPPED
-        if problem := self.board.broker.problem or self.registry.problem:
-            parsed = Close.from_message(pb.TunnelClose(detail=problem))
-            return closes.unavailable(parsed.cause, parsed.remedy)
-        return None
+        return self.board.broker.problem or self.registry.problem
 
     def note_denial(self, caller: str, target: str, cause: str, remedy: str) -> None:
         texts = (
@@ -168,8 +165,8 @@ class Hub:
     def answer(self, wire_id: str, terms: Terms) -> Leg | Close:
         session = self.sessions.get(terms.session_id)
         if session is None:
-            cause = closes.UNAVAILABLE + "the instance has just disconnected"
-            return Close(closes.Reason.ERROR, cause, "try again", path_lost=True)
+            cause = "the instance has just disconnected"
+            return Close(closes.CloseKind.UNAVAILABLE, cause, "try again", path_lost=True)
         sdk = None if session.extended and not session.relays_inbound else ""
         flow = (
             RequestFlow(session, wire_id, wire_id, terms.caller, sdk)

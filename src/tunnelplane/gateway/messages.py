@@ -11,7 +11,7 @@ from tunnelplane.core.pump import Framing, Outlet
 from tunnelplane.gateway.policy import Action, Refused
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.closes import Close
+from tunnelplane.wire.closes import Close, CloseKind
 from tunnelplane.wire.limits import KIB, MAX_ID_BYTES, MIB
 from tunnelplane.wire.operations import Operation, read_upstream
 
@@ -134,8 +134,8 @@ class Mailbox:
     def _refuse(self, message: pb.SendMessage, action: Action, close: Close) -> None:
         self._session.record_refusal(action, close)
         code = "ERR_INVALID_ARGUMENT"
-        if close.cause.startswith(closes.DENIED):
+        if close.kind is CloseKind.DENIED:
             code = "ERR_PERMISSION_DENIED"
-        elif close.cause.startswith(closes.UNAVAILABLE):
+        elif close.kind is CloseKind.UNAVAILABLE:
             code = "ERR_SV_UNAVAILABLE"
         self.send_error(code, close.detail, message.request_id)

@@ -38,7 +38,8 @@ def check_open(message: pb.TunnelOpen, size: int, quotas: ProxyQuotas) -> Close 
 def check_request(message: pb.ProxyHttpRequest, quotas: ProxyQuotas) -> Close | None:
     if len(message.body) > (limit := quotas.max_request_body_bytes):
         remedy = "send it in chunks, or raise quotas.proxy.max_request_body_bytes"
-        return closes.error(f"PAYLOAD_TOO_LARGE: the inline body exceeds {limit} bytes", remedy)
+        cause = f"the inline body exceeds {limit} bytes"
+        return Close(closes.CloseKind.REQUEST_TOO_LARGE, cause, remedy)
     return check_id("request_id", message.request_id) or _check_route(message, quotas)
 
 

@@ -9,8 +9,8 @@ from tunnelplane.core.pump import Framing
 from tunnelplane.gateway.flows import Flow
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.closes import Close, Reason
-from tunnelplane.wire.http.errors import Kind, ProxyError, failure, failure_from_message
+from tunnelplane.wire.closes import Close
+from tunnelplane.wire.http.errors import Kind, failure_from_close, failure_from_message
 
 if TYPE_CHECKING:
     from tunnelplane.gateway.sessions import Session
@@ -19,25 +19,12 @@ if TYPE_CHECKING:
 _GRACE_SECONDS: Final = 30
 _DEFAULT_TIMEOUT_SECONDS: Final = 30
 _UNLIMITED_CREDIT: Final = 2**62
-_KINDS: Final = {Reason.IDLE_TIMEOUT: Kind.TIMEOUT, Reason.QUOTA: Kind.PAYLOAD_TOO_LARGE}
-
-
-def close_for(error: ProxyError) -> Close:
-    return closes.error(f"{error.kind}: {error.cause}", error.remedy)
 
 
 def error_response(
     request_id: str, close: Close, default: Kind.ValueType = Kind.UPSTREAM_RESET
 ) -> pb.DownstreamMessage:
-    """The inverse of `close_for`, which gives every other close its nearest kind."""
-    name, _, cause = close.cause.partition(": ")
-    if name in Kind.keys():  # noqa: SIM118 (not a mapping)
-        kind = Kind.Value(name)
-    elif close.path_lost:
-        kind, cause = Kind.SIDECAR_UNAVAILABLE, close.cause
-    else:
-        kind, cause = _KINDS.get(close.reason, default), close.cause
-    error = failure(kind, cause or "the request ended early", close.remedy)
+    error = failure_from_close(close, default)
     return pb.DownstreamMessage(proxy_http_response=error.to_response(request_id))
 
 
@@ -85,7 +72,7 @@ class RequestFlow(Flow):
 
     def on_deadline(self) -> None:
         cause = f"nothing has passed for {self._patience:g} s"
-        self.close_both(Close(Reason.IDLE_TIMEOUT, cause, "raise the request's timeout"))
+        self.close_both(closes.idle(cause, "raise the request's timeout"))
 
     # From this side's session
 
@@ -167,7 +154,7 @@ class RequestFlow(Flow):
         if response.HasField("error"):
             error = failure_from_message(response.error)
             response.error.kind = Kind.Value(error.kind)
-            close = close_for(error)
+            close = error.to_close()
             if response.error.kind == Kind.DIAL_FAILED and self.call is not None:
                 self.call.cool_down()
         elif self.call is not None:
@@ -194,7 +181,7 @@ class RequestFlow(Flow):
             self._queue(pb.DownstreamMessage(tunnel_close=close.to_message(self.id)))
         elif not self.is_caller:
             # This error is the one thing that stops a base terminator's stream.
-            self._queue(error_response(self.id, closes.unavailable(close.cause, close.remedy)))
+            self._queue(error_response(self.id, closes.unavailable(close.text, close.remedy)))
 
     def close_for_lost_session(self) -> Close:
         return closes.path_lost(f"peer session ended ({self.session.topic})")

@@ -30,6 +30,7 @@ from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import accept_forever, listen
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import TunnelplaneError
 from tunnelplane.wire.grpc import Code, Status
 
 log = get_logger(__name__)
@@ -57,7 +58,7 @@ class Gateway:
 
     def why_not_ready(self) -> str | None:
         if close := self.hub.why_unavailable():
-            return close.detail.removeprefix(closes.UNAVAILABLE)
+            return str(TunnelplaneError(close.cause, close.remedy))
         if failure := self.hub.audit.failure:
             return f"the audit log cannot be written: {failure}"
         return None

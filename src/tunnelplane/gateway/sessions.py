@@ -19,7 +19,7 @@ from tunnelplane.gateway.views import SessionView
 from tunnelplane.logs import get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.closes import Close, Reason
+from tunnelplane.wire.closes import Close, CloseKind
 from tunnelplane.wire.grpc import Code, Status
 from tunnelplane.wire.limits import EXTENSION_URI, MAX_ID_BYTES
 
@@ -192,13 +192,13 @@ class Session:
             hub.audit.failed(self.principal, action, close, permit)
         else:
             hub.metrics.unaudited_refusals += 1
-        hub.note_denial(self.topic, action.target, close.cause, close.remedy)
+        hub.note_denial(self.topic, action.target, close.text, close.remedy)
         hub.refusal_throttle(
             log.warning,
             f"{action.kind} refused",
             caller=self.topic,
             target=action.target,
-            cause=close.cause,
+            cause=close.text,
             remedy=close.remedy,
         )
 
@@ -227,10 +227,10 @@ def has_extension(init: pb.InitConnection) -> bool:
 
 
 def _result_of(close: Close) -> str:
-    if close.reason == Reason.QUOTA:
+    if close.kind is CloseKind.QUOTA:
         return "quota"
-    if close.cause.startswith(closes.DENIED):
+    if close.kind is CloseKind.DENIED:
         return "denied"
-    if close.cause.startswith(closes.UNAVAILABLE) or close.path_lost:
+    if close.kind is CloseKind.UNAVAILABLE or close.path_lost:
         return "unavailable"
     return "invalid"

@@ -1,7 +1,11 @@
-"""Why a tunnel ended: the close on the wire, and the error that a caller sees."""
+"""Why a tunnel or request was refused or has ended: a kind, a cause and a remedy.
 
-from dataclasses import dataclass
-from typing import Final
+The base protocol has five reasons, and tells the kinds of ERROR apart by marks in the text. Those
+marks are written and read in this module alone.
+"""
+
+from enum import Enum
+from typing import Final, NamedTuple
 
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import (
@@ -15,15 +19,7 @@ from tunnelplane.wire.errors import (
 from tunnelplane.wire.limits import MAX_DETAIL_CHARS
 
 Reason = pb.TunnelClose.Reason
-# A look-up through `Reason` runs Python code, and these are made for every tunnel.
-_REASON_NAMES: Final = {value: name for name, value in Reason.items()}
 
-# The base protocol has one ERROR reason, and tells its kinds apart by these prefixes.
-DENIED: Final = "ACL_DENIED: "
-UNAVAILABLE: Final = "SIDECAR_UNAVAILABLE: "
-DIAL_FAILED: Final = "backend open failed: "
-_SCOPE_DENIED: Final = "tunnel_target_scope_denied"
-_NO_SUCH_KIND: Final = "tunnel kind "
 # A detail reads "CAUSE; to fix: REMEDY", so that the far end can log both.
 _REMEDY_MARK: Final = "; to fix: "
 
@@ -41,99 +37,149 @@ _RESULT_NAMES: Final = {
 }
 
 
+class CloseKind(Enum):
+    """A kind of end: its reason on the wire, a caller's error, and the marks around its cause.
+
+    A close from the wire gets the first kind that fits.
+    """
+
+    NORMAL = Reason.NORMAL, TunnelResetError
+    RESET = Reason.PEER_RESET, TunnelResetError
+    IDLE = Reason.IDLE_TIMEOUT, TunnelResetError
+    QUOTA = Reason.QUOTA, QuotaError
+    DENIED = Reason.ERROR, DeniedError, "ACL_DENIED: "
+    NO_BACKEND = Reason.ERROR, DeniedError, "tunnel kind "
+    OUT_OF_SCOPE = Reason.ERROR, DeniedError, "backend open failed: ", "tunnel_target_scope_denied"
+    UNAVAILABLE = Reason.ERROR, UnavailableError, "SIDECAR_UNAVAILABLE: "
+    DIAL_FAILED = Reason.ERROR, DialFailedError, "backend open failed: "
+    # These five end requests only.
+    REQUEST_DIAL_FAILED = Reason.ERROR, TunnelResetError, "DIAL_FAILED: "
+    REQUEST_TIMEOUT = Reason.ERROR, TunnelResetError, "TIMEOUT: "
+    REQUEST_RESET = Reason.ERROR, TunnelResetError, "UPSTREAM_RESET: "
+    REQUEST_TOO_LARGE = Reason.ERROR, TunnelResetError, "PAYLOAD_TOO_LARGE: "
+    REQUEST_MALFORMED = Reason.ERROR, TunnelResetError, "DECODE_FAILED: "
+    ERROR = Reason.ERROR, TunnelResetError
+
+    def __init__(
+        self,
+        reason: Reason.ValueType,
+        error_type: type[TunnelplaneError],
+        prefix: str = "",
+        suffix: str = "",
+    ) -> None:
+        self.reason = reason
+        self.reason_name: str = Reason.Name(reason)
+        self.error_type = error_type
+        self.prefix = prefix
+        self.suffix = suffix
+
+
+_KINDS_BY_REASON: Final = {
+    reason: [kind for kind in CloseKind if kind.reason == reason] for reason in Reason.values()
+}
+
+
 def split_detail(detail: str) -> tuple[str, str]:
     cause, _, remedy = detail[:MAX_DETAIL_CHARS].partition(_REMEDY_MARK)
     return cause, remedy
 
 
-@dataclass(frozen=True, slots=True)
-class Close:
-    reason: Reason.ValueType
+class Close(NamedTuple):
+    """The end or refusal of a tunnel or request."""
+
+    kind: CloseKind
     cause: str = ""
     remedy: str = ""
+    # A link, gateway or broker has failed, so the ends may resume.
     path_lost: bool = False
 
     @classmethod
     def from_message(cls, message: pb.TunnelClose) -> "Close":
-        cause, remedy = split_detail(message.detail)
-        reason = message.reason if message.reason in _REASON_NAMES else Reason.ERROR
-        return cls(reason, cause, remedy, message.path_lost)
+        text, remedy = split_detail(message.detail)
+        kinds = _KINDS_BY_REASON.get(message.reason) or _KINDS_BY_REASON[Reason.ERROR]
+        for kind in kinds:
+            if text.startswith(kind.prefix) and text.endswith(kind.suffix):
+                break
+        cause = text.removeprefix(kind.prefix).removesuffix(kind.suffix)
+        return cls(kind, cause, remedy, message.path_lost)
 
     def to_message(self, tunnel_id: str) -> pb.TunnelClose:
         return pb.TunnelClose(
-            tunnel_id=tunnel_id, reason=self.reason, detail=self.detail, path_lost=self.path_lost
+            tunnel_id=tunnel_id,
+            reason=self.kind.reason,
+            detail=self.detail,
+            path_lost=self.path_lost,
         )
 
     @property
+    def text(self) -> str:
+        """The cause with its kind's marks, as the wire, the logs and the audit log show it."""
+        return self.kind.prefix + self.cause + self.kind.suffix
+
+    @property
     def detail(self) -> str:
-        detail = self.cause + (_REMEDY_MARK + self.remedy if self.remedy else "")
-        return detail[:MAX_DETAIL_CHARS]
+        return (self.text + (_REMEDY_MARK + self.remedy if self.remedy else ""))[:MAX_DETAIL_CHARS]
 
     @property
     def is_normal(self) -> bool:
-        return self.reason == pb.TunnelClose.NORMAL
+        return self.kind is _NORMAL_KIND
 
     @property
     def reason_name(self) -> str:
-        return _REASON_NAMES[self.reason]
+        return self.kind.reason_name
 
     @property
     def result_name(self) -> str:
         """Why an open failed, as a metric's label."""
-        return _RESULT_NAMES[self._error_type()]
+        return _RESULT_NAMES[self.kind.error_type]
 
     def to_error(self) -> TunnelplaneError:
-        return self._error_type()(self.cause or self.reason_name, self.remedy)
-
-    def _error_type(self) -> type[TunnelplaneError]:
-        if self.reason == Reason.QUOTA:
-            return QuotaError
-        if self.cause.startswith((DENIED, _NO_SUCH_KIND)) or self.cause.endswith(_SCOPE_DENIED):
-            return DeniedError
-        if self.cause.startswith(UNAVAILABLE):
-            return UnavailableError
-        if self.cause.startswith(DIAL_FAILED):
-            return DialFailedError
-        return TunnelResetError
+        return self.kind.error_type(self.text or self.reason_name, self.remedy)
 
 
-NORMAL: Final = Close(Reason.NORMAL)
+# Looking a member up on an enum is slow, and every tunnel asks for this one several times.
+_NORMAL_KIND: Final = CloseKind.NORMAL
+NORMAL: Final = Close(_NORMAL_KIND)
 
 
 def denied(cause: str, remedy: str) -> Close:
-    return Close(Reason.ERROR, DENIED + cause, remedy)
+    return Close(CloseKind.DENIED, cause, remedy)
 
 
 def unavailable(cause: str, remedy: str) -> Close:
-    return Close(Reason.ERROR, UNAVAILABLE + cause, remedy)
+    return Close(CloseKind.UNAVAILABLE, cause, remedy)
 
 
 def no_such_kind(kind: str) -> Close:
-    cause = f"{_NO_SUCH_KIND}{kind} has no backend here"
-    return Close(Reason.ERROR, cause, f"expose a {kind}:// backend, or use another kind of tunnel")
+    remedy = f"expose a {kind}:// backend, or use another kind of tunnel"
+    return Close(CloseKind.NO_BACKEND, f"{kind} has no backend here", remedy)
 
 
 def outside_scope(operation: str) -> Close:
-    cause = f"{DIAL_FAILED}{operation!r} is outside the scope: {_SCOPE_DENIED}"
-    return Close(Reason.ERROR, cause, "add it to tunnel_target in the ACL rule and the grant")
+    remedy = "add it to tunnel_target in the ACL rule and the grant"
+    return Close(CloseKind.OUT_OF_SCOPE, f"{operation!r} is outside the scope: ", remedy)
 
 
 def dial_failed(cause: str, remedy: str) -> Close:
-    return Close(Reason.ERROR, DIAL_FAILED + cause, remedy)
+    return Close(CloseKind.DIAL_FAILED, cause, remedy)
 
 
 def over_quota(cause: str, remedy: str) -> Close:
-    return Close(Reason.QUOTA, cause, remedy)
+    return Close(CloseKind.QUOTA, cause, remedy)
+
+
+def idle(cause: str, remedy: str) -> Close:
+    return Close(CloseKind.IDLE, cause, remedy)
 
 
 def reset(cause: str, remedy: str = "") -> Close:
-    return Close(Reason.PEER_RESET, cause, remedy)
+    return Close(CloseKind.RESET, cause, remedy)
 
 
 def path_lost(cause: str, remedy: str = "") -> Close:
     """A link, gateway or broker has failed, while both ends may well be alive."""
-    return Close(Reason.PEER_RESET, cause, remedy, path_lost=True)
+    return Close(CloseKind.RESET, cause, remedy, path_lost=True)
 
 
 def error(cause: str, remedy: str = "") -> Close:
-    return Close(Reason.ERROR, cause, remedy)
+    return Close(CloseKind.ERROR, cause, remedy)

@@ -43,7 +43,7 @@ class Farewell(NamedTuple):
     @classmethod
     def from_close(cls, close: Close) -> "Farewell":
         codes = {Reason.PEER_RESET: GOING_AWAY, Reason.ERROR: INTERNAL_ERROR}
-        return cls.clipped(codes.get(close.reason, NORMAL), close.detail)
+        return cls.clipped(codes.get(close.kind.reason, NORMAL), close.detail)
 
 
 TOO_LARGE: Final = Farewell(TOO_BIG, f"a message exceeds {MAX_WEBSOCKET_MESSAGE_BYTES // MIB} MiB")

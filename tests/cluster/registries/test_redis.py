@@ -170,7 +170,7 @@ async def test_the_manuals_user_works_with_a_password_and_a_database(start, redi
     await a.part.claim(PG, ON_A)
     assert await a.part.pin("1", PG, "prod", 1) == ON_A
     assert "db3:" in redis.command("INFO", "keyspace")
-    problem = (await start("b", f"redis://tunnelplane:hunter3@{address}")).part.problem
+    problem = (await start("b", f"redis://tunnelplane:hunter3@{address}")).part.problem.detail
     assert "invalid username-password" in problem
     assert "hunter" not in problem
 
@@ -178,6 +178,8 @@ async def test_the_manuals_user_works_with_a_password_and_a_database(start, redi
 async def test_tls_checks_the_authority_and_the_name(start, redis):
     address, trust = f"{LOOPBACK}:{redis.tls_port}", f"?cafile={redis.ca}"
     assert (await start("a", f"rediss://{address}{trust}")).part.problem is None
-    assert "certificate verify failed" in (await start("b", f"rediss://{address}")).part.problem
+    assert (
+        "certificate verify failed" in (await start("b", f"rediss://{address}")).part.problem.detail
+    )
     misnamed = await start("c", f"rediss://localhost:{redis.tls_port}{trust}")
-    assert "Hostname mismatch" in misnamed.part.problem
+    assert "Hostname mismatch" in misnamed.part.problem.cause

@@ -49,5 +49,5 @@ def verdict(policy, action, caller=APP, now=NOW):
         permit(policy, action, caller, now)
     except Refused as refusal:
         assert refusal.close.remedy
-        return refusal.close.cause
+        return refusal.close.text
     return "allowed"

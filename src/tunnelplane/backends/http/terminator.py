@@ -55,8 +55,8 @@ class HttpTerminator:
     ) -> None:
         reply = Reply(self._context, session, request)
         if refusal := refusal or (_FULL if self.in_flight >= MAX_REQUESTS else None):
-            cause = refusal.cause.removeprefix(closes.UNAVAILABLE)
-            self._report(request, reply, failure(Kind.SIDECAR_UNAVAILABLE, cause, refusal.remedy))
+            error = failure(Kind.SIDECAR_UNAVAILABLE, refusal.cause, refusal.remedy)
+            self._report(request, reply, error)
             reply.release(_STOPPED)
         else:
             self.in_flight += 1

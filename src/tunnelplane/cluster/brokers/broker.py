@@ -8,6 +8,7 @@ import trio
 from prometheus_client import Metric
 
 from tunnelplane.cluster.brokers.envelopes import Envelope
+from tunnelplane.wire.closes import Close
 from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, MIB
 
 # What may wait for one gateway. It is more than one caller's default budget, which bites first.
@@ -25,8 +26,8 @@ class BrokerListener(Protocol):
 
 
 class Broker(ABC):
-    # Why nothing moves now ("CAUSE; to fix: REMEDY"), or None: the broker is down or blocked.
-    problem: str | None = None
+    # Why nothing moves now, or None: the broker is down or blocked.
+    problem: Close | None = None
 
     @abstractmethod
     async def run(

@@ -31,6 +31,7 @@ from tunnelplane.cluster.brokers.outbox import Outbox
 from tunnelplane.cluster.servers import Health, ServerUrl, describe, retry_delay, silence
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.asyncio_bridge import run_asyncio
+from tunnelplane.wire import closes
 
 log = get_logger(__name__)
 silence("aiormq")
@@ -85,7 +86,7 @@ class RabbitBroker(Broker):
         self._health = Health("broker")
         self._metrics = BrokerMetrics()
         self._throttle = Throttle(interval=10)
-        self.problem = "RabbitMQ is not connected yet"
+        self.problem = closes.unavailable("RabbitMQ is not connected yet", "")
 
     async def run(
         self,

@@ -31,6 +31,7 @@ from tunnelplane.cluster.registries.registry import (
 )
 from tunnelplane.cluster.registries.script import Script, database_of, open_script
 from tunnelplane.cluster.servers import Health, ServerUrl, describe, retry_delay
+from tunnelplane.wire import closes
 
 VERSION: Final = 1
 LEASE_SECONDS: Final = 10.0
@@ -72,8 +73,7 @@ class RedisRegistry(Registry):
         self._health = Health("registry")
         self._metrics = RegistryMetrics()
         self.bindings = RedisBindings(self._ask)
-        self.problem = "Redis is not connected yet"
-        self._refusal = (self.problem, "")
+        self.problem = closes.unavailable("Redis is not connected yet", "")
 
     async def claim(self, topic: str, holder: Holder, replaces: str = "") -> Claim:
         _, session_id, key, details = holder
@@ -133,7 +133,7 @@ class RedisRegistry(Registry):
 
     async def _ask(self, operation: Operation, undo: Operation | None = None) -> Any:
         if self.problem:
-            raise RegistryUnavailable(*self._refusal)
+            raise RegistryUnavailable(self.problem.cause, self.problem.remedy)
         call = _Call(operation, done := trio.Event())
         self._calls.append(call)
         self._idle.unpark()
@@ -252,7 +252,6 @@ class RedisRegistry(Registry):
             await self._run(script, [("leave",)])
 
     def _refuse(self, cause: str, remedy: str) -> None:
-        self._refusal = (cause, remedy)
         self.problem = self._health.failed(cause, remedy)
 
     def _refuse_while_refilling(self) -> None:
@@ -267,7 +266,8 @@ class RedisRegistry(Registry):
         self._fail_calls()
 
     def _fail_calls(self) -> None:
+        problem = self.problem or closes.unavailable("the gateway has stopped", "")
         while self._calls:
             call = self._calls.popleft()
-            call.error = RegistryUnavailable(*self._refusal)
+            call.error = RegistryUnavailable(problem.cause, problem.remedy)
             self._finish(call, None)

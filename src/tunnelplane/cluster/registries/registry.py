@@ -15,6 +15,7 @@ import trio
 from prometheus_client import Metric
 
 from tunnelplane.cluster.bindings import Bindings
+from tunnelplane.wire.closes import Close
 from tunnelplane.wire.errors import UnavailableError
 
 
@@ -55,8 +56,8 @@ class RegistryListener(Protocol):
 
 
 class Registry(ABC):
-    # Why the registry cannot answer now ("CAUSE; to fix: REMEDY"), or None.
-    problem: str | None = None
+    # Why the registry cannot answer now, or None.
+    problem: Close | None = None
     # Its methods never yield to Trio, so they can be called without a task.
     answers_at_once = False
     # Sticky bindings that all gateways share, if this registry outlives them.

@@ -106,7 +106,7 @@ class AuditLog:
         more: records.Fields = {"reason": close.reason_name}
         fields = records.flow_fields(caller, action, target or action.target, authority, more)
         operation = "tunnel_resume_failed" if action.resumes else _FAILED[action.kind]
-        self._batch(operation, close.cause or close.reason_name, fields)
+        self._batch(operation, close.text or close.reason_name, fields)
 
     def closed(
         self,
@@ -121,14 +121,14 @@ class AuditLog:
             return
         metadata |= {
             "reason": close.reason_name,
-            "detail": close.cause,
+            "detail": close.text,
             "path_lost": close.path_lost,
             "bytes_from_caller": bytes_from_caller,
             "bytes_to_caller": bytes_to_caller,
         }
         tunnel = permit.action.kind == "tunnel"
         operation = "tunnel_closed" if tunnel else "proxy_http_stream_closed"
-        error = None if close.is_normal else close.cause or close.reason_name
+        error = None if close.is_normal else close.text or close.reason_name
         self._batch(operation, error, _permit_fields(permit, metadata))
 
     def login_refused(self, refusal: LoginRefused, peer: str) -> None:

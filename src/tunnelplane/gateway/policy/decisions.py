@@ -105,7 +105,7 @@ class Policy:
                 response.authority.CopyFrom(_resolve(authority, caller, request, now))
                 response.ok = True
             except Refused as refusal:
-                response.error = refusal.close.cause.removeprefix(closes.DENIED)
+                response.error = refusal.close.cause
         else:
             privileged = self._has_capability(caller, RESOLVE_AUTHORITY)
             response.error = "authority grant not found" if privileged else NOT_AUTHORIZED

@@ -71,7 +71,7 @@ class Flow:
         raise NotImplementedError
 
     def on_session_end(self, close: closes.Close) -> None:
-        self.fail(closes.reset(close.cause, close.remedy))
+        self.fail(closes.reset(close.text, close.remedy))
 
     def abort(self, close: closes.Close) -> None:
         self._up.discard()

@@ -7,7 +7,7 @@ from tunnelplane.config.relay import Relay
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.globs import matches
-from tunnelplane.wire.http.errors import Kind, failure
+from tunnelplane.wire.http.errors import Kind, failure_from_close
 
 # How long an inbound request or tunnel counts as a possible cause of what sandboxes send. For
 # ever would let one deep request, or two sandboxes that call each other, block all later calls.
@@ -48,11 +48,7 @@ def unavailable(cause: str, remedy: str) -> Refusal:
 
 def failed_response(close: closes.Close, request_id: str) -> pb.ProxyHttpResponse:
     """A request's end, for a peer that takes no TunnelClose for one."""
-    kind = Kind.ACL_DENIED if close.cause.startswith(closes.DENIED) else Kind.SIDECAR_UNAVAILABLE
-    if close.reason == closes.Reason.QUOTA:
-        kind = Kind.PAYLOAD_TOO_LARGE
-    cause = close.cause.removeprefix(closes.DENIED).removeprefix(closes.UNAVAILABLE)
-    return failure(kind, cause, close.remedy).to_response(request_id)
+    return failure_from_close(close, Kind.SIDECAR_UNAVAILABLE).to_response(request_id)
 
 
 class Rules:

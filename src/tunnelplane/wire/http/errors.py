@@ -3,10 +3,23 @@
 from typing import Final
 
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.closes import Close, Reason
+from tunnelplane.wire.closes import Close, CloseKind, split_detail
 from tunnelplane.wire.errors import DeniedError, DialFailedError, TunnelplaneError, UnavailableError
+from tunnelplane.wire.limits import MAX_DETAIL_CHARS
 
 Kind = pb.ProxyError.Kind
+
+_CLOSE_KINDS: Final = {
+    "ACL_DENIED": CloseKind.DENIED,
+    "SIDECAR_UNAVAILABLE": CloseKind.UNAVAILABLE,
+    "DIAL_FAILED": CloseKind.REQUEST_DIAL_FAILED,
+    "TIMEOUT": CloseKind.REQUEST_TIMEOUT,
+    "UPSTREAM_RESET": CloseKind.REQUEST_RESET,
+    "PAYLOAD_TOO_LARGE": CloseKind.REQUEST_TOO_LARGE,
+    "DECODE_FAILED": CloseKind.REQUEST_MALFORMED,
+}
+_ERROR_KINDS: Final = {kind: Kind.Value(name) for name, kind in _CLOSE_KINDS.items()}
+_NEAREST_KINDS: Final = {CloseKind.IDLE: Kind.TIMEOUT, CloseKind.QUOTA: Kind.PAYLOAD_TOO_LARGE}
 
 
 class ProxyError(TunnelplaneError):
@@ -16,9 +29,12 @@ class ProxyError(TunnelplaneError):
     kind = "UPSTREAM_RESET"
 
     def to_response(self, request_id: str) -> pb.ProxyHttpResponse:
-        message = Close(Reason.ERROR, self.cause, self.remedy).detail
+        message = str(self)[:MAX_DETAIL_CHARS]
         error = pb.ProxyError(kind=Kind.Value(self.kind), message=message)
         return pb.ProxyHttpResponse(request_id=request_id, error=error)
+
+    def to_close(self) -> Close:
+        return Close(_CLOSE_KINDS[self.kind], self.cause, self.remedy)
 
 
 class _DeniedError(ProxyError, DeniedError):
@@ -50,5 +66,16 @@ def failure(kind: Kind.ValueType, cause: str, remedy: str = "") -> ProxyError:
 
 
 def failure_from_message(error: pb.ProxyError) -> ProxyError:
-    close = Close.from_message(pb.TunnelClose(detail=error.message))
-    return failure(error.kind, close.cause or "the far end gave no cause", close.remedy)
+    cause, remedy = split_detail(error.message)
+    return failure(error.kind, cause or "the far end gave no cause", remedy)
+
+
+def failure_from_close(close: Close, default: Kind.ValueType = Kind.UPSTREAM_RESET) -> ProxyError:
+    """The inverse of `to_close`, which gives every other close its nearest kind."""
+    if kind := _ERROR_KINDS.get(close.kind):
+        cause = close.cause
+    elif close.path_lost:
+        kind, cause = Kind.SIDECAR_UNAVAILABLE, close.text
+    else:
+        kind, cause = _NEAREST_KINDS.get(close.kind, default), close.text
+    return failure(kind, cause or "the request ended early", close.remedy)
