@@ -182,7 +182,7 @@ def quota_of(tunnels):
 
 async def lose_path(scene, tunnel):
     """As a caller who says that it will resume, and never does."""
-    tunnel.abort(closes.path_lost("gone for now"))
+    tunnel.reset(closes.path_lost("gone for now"))
     await eventually(lambda: tunnel.token in [each.token for each in suspended(scene)])
 
 

@@ -207,7 +207,7 @@ class Node:
     async def assert_holds_nothing(self):
         def is_empty():
             self.hub.tick()
-            return self.hub.board.is_idle and not self.hub.memories._by_caller
+            return self.hub.board.is_idle and not self.hub.budgets
 
         await eventually(is_empty)
         assert self.metric("tunnelplane_gateway_tunnels") == 0

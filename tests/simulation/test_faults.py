@@ -202,7 +202,7 @@ async def simulate(seed, grace):
         await trio.sleep(30)
         for end in ends:
             await end.wait_session()
-            assert not len(end.context.memories)
+            assert not len(end.context.budgets)
         assert gauge(gateway, "tunnelplane_gateway_tunnels") == 0
         assert gauge(gateway, "tunnelplane_gateway_queued_bytes") == 0
         assert psutil.Process().num_fds() == descriptors

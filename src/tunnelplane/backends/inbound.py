@@ -89,7 +89,7 @@ class InboundTunnel(Tunnel):
 
     def refuse(self, close: closes.Close) -> None:
         self._context.stats.count_open(self.labels, close.result_name)
-        self.abort(close)
+        self.reset(close)
 
     def resume(self, session: Session, request: pb.TunnelOpen) -> closes.Close | None:
         """Carry on under the id of `request`, or say why not."""

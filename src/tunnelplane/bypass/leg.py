@@ -94,7 +94,7 @@ class Leg(ABC):
 
     def pass_open(self, terms: "Terms", item: bytes) -> None:
         if not self.board.publish_open(self, terms, self._number(item), item):
-            self.abort(_BROKER_FULL)
+            self.reset(_BROKER_FULL)
 
     def pass_control(self, item: bytes) -> None:
         """Send an encoded UpstreamMessage that is no frame."""
@@ -128,7 +128,7 @@ class Leg(ABC):
         if direct and peer is not None:
             peer.receive(number, item)
         elif not self.board.publish(self, number, item):
-            self.abort(_BROKER_FULL)
+            self.reset(_BROKER_FULL)
 
     def _number(self, item: bytes) -> int:
         if self.outbox.settled:
@@ -159,7 +159,7 @@ class Leg(ABC):
             try:
                 self.deliver(pb.UpstreamMessage.FromString(released))
             except Exception:
-                self.abort(closes.error("the gateway failed to pass a message on"))
+                self.reset(closes.error("the gateway failed to pass a message on"))
                 raise
         if has_released and self.peer is not None:
             self.peer.confirm(self._inbox.mark)
@@ -223,7 +223,7 @@ class Leg(ABC):
                 # Without the cycle, both are freed now and not at the next collection.
                 peer.peer = self.peer = None
 
-    def abort(self, close: Close) -> None:
+    def reset(self, close: Close) -> None:
         """End both sides now, and drop what is queued. This never waits for the broker."""
         peer = self.peer
         if peer is not None:

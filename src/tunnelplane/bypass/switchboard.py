@@ -204,7 +204,7 @@ class Switchboard:
         for name, leg in (self.legs | self._watched).items():
             at_risk = name in self._watched or (leg.peer is None and not leg.ended)
             if at_risk and gateway_id in (None, leg.far_gateway):
-                leg.abort(close)
+                leg.reset(close)
 
     def gateway_gone(self, gateway_id: str) -> None:
         close = closes.path_lost("the gateway of the tunnel's peer has gone")
@@ -251,7 +251,7 @@ class Switchboard:
             if name not in self._watched or waited < _ASK_SECONDS:
                 continue
             if waited >= GAP_SECONDS:
-                leg.abort(_GAP)
+                leg.reset(_GAP)
             elif leg.peer is None and self.broker.problem is None:
                 # The mark that we wait for may be what was lost.
                 questions.setdefault(leg.far_gateway, []).append(_far(name))

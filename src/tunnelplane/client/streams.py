@@ -46,7 +46,7 @@ class _Resource(trio.abc.AsyncResource):
                     await self._flush()
             finally:
                 self._tunnel.close(_GAVE_UP if self._half_sent else closes.NORMAL)
-                self._tunnel.abort(_GAVE_UP)
+                self._tunnel.reset(_GAVE_UP)
         await trio.lowlevel.checkpoint()
 
     async def __aexit__(
@@ -60,7 +60,7 @@ class _Resource(trio.abc.AsyncResource):
             await self.aclose()
         else:
             self._closed = True
-            self._tunnel.abort(_GAVE_UP)
+            self._tunnel.reset(_GAVE_UP)
 
     async def _flush(self) -> None:
         pass

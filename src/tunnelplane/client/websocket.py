@@ -145,7 +145,7 @@ class WebSocket(trio.abc.AsyncResource):
 
     def _abort(self) -> None:
         self._closed = self._closed or Farewell(DROPPED, _GAVE_UP.cause)
-        self._tunnel.abort(_GAVE_UP)
+        self._tunnel.reset(_GAVE_UP)
 
     async def _finish(self, farewell: Farewell) -> None:
         try:

@@ -5,7 +5,7 @@ from typing import Final
 
 import trio
 
-from tunnelplane.core.budget import Memories
+from tunnelplane.core.budget import Budgets
 from tunnelplane.core.pump import Pump
 from tunnelplane.core.stats import Stats
 from tunnelplane.net.proxies.pool import Dialler
@@ -21,9 +21,9 @@ class Context:
     # 0 turns resume off.
     resume_grace: float = DEFAULT_RESUME_GRACE_SECONDS
     stats: Stats = field(default_factory=Stats)
-    memories: Memories = field(init=False)
+    budgets: Budgets = field(init=False)
     dialler: Dialler = field(init=False)
 
     def __post_init__(self) -> None:
-        self.memories = Memories(self.pump)
+        self.budgets = Budgets(self.pump)
         self.dialler = Dialler(self.nursery)

@@ -2,7 +2,7 @@
 
 from typing import Final
 
-from tunnelplane.core.budget import CallerMemory
+from tunnelplane.core.budget import CallerBudget
 from tunnelplane.core.channel import Channel
 from tunnelplane.core.context import Context
 from tunnelplane.core.pump import Ending, EndpointOptions
@@ -35,7 +35,7 @@ class HttpExchange:
         self._caller = caller
         self._options = options
         self._channel: Channel | None = None
-        self._memory: CallerMemory | None = None
+        self._memory: CallerBudget | None = None
         self._held = 0
         self._released = False
         session.claim(id, self)
@@ -101,7 +101,7 @@ class HttpExchange:
     def on_session_end(self, close: closes.Close) -> None:
         self._end(failure(Kind.SIDECAR_UNAVAILABLE, close.text, close.remedy))
 
-    def abort(self, close: closes.Close) -> None:
+    def reset(self, close: closes.Close) -> None:
         self.release(failure(Kind.PAYLOAD_TOO_LARGE, close.text, close.remedy))
 
     def release(self, error: ProxyError) -> None:
@@ -118,7 +118,7 @@ class HttpExchange:
         if self._memory is not None:
             self._memory.budget.charge(-self._held)
             self._held = 0
-            self._context.memories.remove(self._caller, self)
+            self._context.budgets.remove(self._caller, self)
 
     def _tell_peer(self, error: ProxyError) -> None:
         raise NotImplementedError
@@ -134,10 +134,10 @@ class HttpExchange:
                 self._channel.fail(_FAILED)
             self._on_failure()
 
-    def _join_memory(self) -> CallerMemory:
+    def _join_memory(self) -> CallerBudget:
         if self._memory is None:
             limit = self.session.caller_memory_bytes
-            self._memory = self._context.memories.add(self._caller, self, limit)
+            self._memory = self._context.budgets.add(self._caller, self, limit)
         return self._memory
 
     def _explain(self, error: TunnelplaneError) -> ProxyError:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Final, Protocol
+from typing import Protocol
 
 import trio
 from google.protobuf.message import DecodeError
@@ -11,9 +11,8 @@ from tunnelplane.core.pump import Link
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Code, Headers, Status
+from tunnelplane.wire.ids import message_id
 from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI
-
-_TUNNEL_MESSAGES: Final = ("tunnel_data", "tunnel_ack", "tunnel_close", "tunnel_accept")
 
 
 class Exchange(Protocol):
@@ -32,14 +31,6 @@ class Exchange(Protocol):
 
 # Gets the messages whose id nobody has claimed, and says whether it took this one.
 Handler = Callable[["Session", pb.DownstreamMessage], bool]
-
-
-def message_id(message: pb.DownstreamMessage) -> str:
-    kind = message.WhichOneof("payload")
-    if kind is None:
-        return ""
-    field = "tunnel_id" if kind in _TUNNEL_MESSAGES else "request_id"
-    return getattr(getattr(message, kind), field, "")
 
 
 class Session:
@@ -99,7 +90,9 @@ class Session:
         except DecodeError:
             self.fail("the gateway sent a malformed message")
             return
-        if exchange := self._exchanges.get(message_id(message)):
+        if exchange := self._exchanges.get(
+            message_id(message, message.WhichOneof("payload") or "")
+        ):
             exchange.on_message(message)
         elif message.HasField("connection_ack"):
             self._take_ack(message.connection_ack)

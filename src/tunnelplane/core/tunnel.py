@@ -106,7 +106,7 @@ class Tunnel(Channel):
         self._dropped = 0
         self._loss = closes.NORMAL
         self._released = False
-        memory = context.memories.add(caller, self, session.caller_memory_bytes)
+        memory = context.budgets.add(caller, self, session.caller_memory_bytes)
         self._budget, self._held = memory.budget, 0
         super().__init__(session.stream, id, options, memory.budget)
         session.claim(id, self)
@@ -116,7 +116,7 @@ class Tunnel(Channel):
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.abort(_STOPPED)
+        self.reset(_STOPPED)
 
     @property
     def resumable(self) -> bool:
@@ -143,7 +143,7 @@ class Tunnel(Channel):
             self.send_message(pb.UpstreamMessage(tunnel_close=close.to_message(self.id)))
         self._end(close)
 
-    def abort(self, close: closes.Close) -> None:
+    def reset(self, close: closes.Close) -> None:
         """Close at once if it is still open, and give back all that it holds."""
         if self._released:
             return
@@ -155,7 +155,7 @@ class Tunnel(Channel):
         self.endpoint.close(discard=self.state is not State.CLOSED)
         self._tell_gateway(close)
         self._end(close)
-        self._context.memories.remove(self._caller, self)
+        self._context.budgets.remove(self._caller, self)
         self._announce_change()
 
     @contextmanager

@@ -37,7 +37,7 @@ async def forward_stdio(connection: Connection, target: Target) -> None:
                 close = await tunnel.wait_closed()
         except OSError as error:
             cause = f"standard input or output failed: {describe(error)}"
-            tunnel.abort(closes.reset(cause))
+            tunnel.reset(closes.reset(cause))
             raise TunnelplaneError(cause, "check the program at the other end of it") from error
     if not close.is_normal:
         raise close.to_error()

@@ -223,7 +223,7 @@ async def open_tunnel(connection: Connection, request: pb.TunnelOpen) -> Outboun
         connection.context.nursery.start_soon(_own, tunnel)
         await tunnel.wait_while(State.OPENING)
     except BaseException:
-        tunnel.abort(closes.reset("the caller gave up"))
+        tunnel.reset(closes.reset("the caller gave up"))
         raise
     if tunnel.failure and not tunnel.accept:
         raise tunnel.failure.to_error()

@@ -41,5 +41,5 @@ async def open_records(connection: Connection, target: Target, upgrade: Upgrade)
         cause = f"no subprotocol was chosen within {OPEN_SECONDS:g} s"
         raise closes.unavailable(cause, "check the service's log").to_error()
     except BaseException:
-        tunnel.abort(_GAVE_UP)
+        tunnel.reset(_GAVE_UP)
         raise

@@ -112,9 +112,9 @@ class Call:
             await self._decide()
         except Exception:
             log.exception("cannot open a tunnel or request", caller=self._session.topic)
-            self.flow.abort(_FAILED)
+            self.flow.reset(_FAILED)
         except BaseException:
-            self.flow.abort(_STOPPED)
+            self.flow.reset(_STOPPED)
             raise
 
     async def _decide(self) -> None:
@@ -229,7 +229,7 @@ class Call:
             try:
                 self._permit = hub.policy.recheck(self._permit, now, self._backend or None)
             except Refused as refusal:
-                self.flow.abort(refusal.close)
+                self.flow.reset(refusal.close)
             else:
                 if self._permit.expires_at < math.inf:
                     hub.expiring.add(self)

@@ -51,7 +51,7 @@ class Flow(Leg):
     ) -> None:
         """`sdk` names the SDK of an end that lacks the extension, and is None if it has it."""
         hub = session.hub
-        budget = hub.memories.add(caller, self, hub.quotas.max_caller_memory_bytes).budget
+        budget = hub.budgets.add(caller, self, hub.quotas.max_caller_memory_bytes).budget
         super().__init__(
             hub.board,
             stream=session.stream,

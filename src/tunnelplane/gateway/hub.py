@@ -17,7 +17,7 @@ from tunnelplane.cluster.registries import Registry
 from tunnelplane.cluster.registries.registry import service_of
 from tunnelplane.config.gateway import GatewayConfig
 from tunnelplane.config.keys import hide_keys
-from tunnelplane.core.budget import Memories
+from tunnelplane.core.budget import Budgets
 from tunnelplane.core.pump import Pump
 from tunnelplane.gateway.audit.log import AuditLog
 from tunnelplane.gateway.balancing.balancer import Pins
@@ -69,7 +69,7 @@ class Hub:
         self.pins = Pins(registry, bindings, Guards(config.compliance))
         self.notes = Notes(self)
         self.metrics = GatewayMetrics()
-        self.memories = Memories(pump)
+        self.budgets = Budgets(pump)
         self.refusal_throttle = Throttle(burst=20)
         self.denials: deque[Denial] = deque(maxlen=_RECENT_DENIALS)
         self.draining = self.stopped = False
@@ -191,7 +191,7 @@ class Hub:
             self._retired.append(flow)
             flow.session.closing[flow.id] = flow
         else:
-            self.memories.remove(flow.caller, flow)
+            self.budgets.remove(flow.caller, flow)
 
     def tick(self) -> None:
         """Once a second."""
@@ -208,7 +208,7 @@ class Hub:
             if flow.queued:
                 self._retired.append(flow)
                 continue
-            self.memories.remove(flow.caller, flow)
+            self.budgets.remove(flow.caller, flow)
             if flow.session.closing.get(flow.id) is flow:
                 del flow.session.closing[flow.id]
 

@@ -199,7 +199,7 @@ class _ThisGateway:
 
     async def close_tunnel(self, id: str) -> bool:
         if (call := self._hub.calls.get(id)) is not None:
-            call.flow.abort(_CLOSED)
+            call.flow.reset(_CLOSED)
         return call is not None
 
     async def drop_session(self, id: str) -> bool:

@@ -21,6 +21,7 @@ from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import Close, CloseKind
 from tunnelplane.wire.grpc import Code, Status
+from tunnelplane.wire.ids import ID_FIELDS
 from tunnelplane.wire.limits import EXTENSION_URI, MAX_ID_BYTES
 
 if TYPE_CHECKING:
@@ -37,15 +38,6 @@ MAX_FLOWS_FOR_REQUESTS: Final = 32_768
 AUDITED_REFUSAL_BURST: Final = 2000
 AUDITED_REFUSALS_PER_SECOND: Final = 100
 
-_ID_FIELDS: Final = {
-    "tunnel_data": "tunnel_id",
-    "tunnel_ack": "tunnel_id",
-    "tunnel_close": "tunnel_id",
-    "tunnel_accept": "tunnel_id",
-    "proxy_http_body_chunk": "request_id",
-    "proxy_http_response": "request_id",
-    "proxy_http_trailers": "request_id",
-}
 _DUPLICATE_ID: Final = closes.error("duplicate tunnel_id", "give each tunnel and request a new id")
 _UNKNOWN_TUNNEL: Final = closes.reset("tunnel pin expired or unknown")
 
@@ -113,7 +105,7 @@ class Session:
             self.end(Status(Code.INVALID_ARGUMENT, "a message is malformed"))
             return
         kind = message.WhichOneof("payload") or ""
-        if field := _ID_FIELDS.get(kind):
+        if field := ID_FIELDS.get(kind):
             id = getattr(getattr(message, kind), field)
             if (flow := self.flows.get(id)) is not None:
                 flow.take(kind, message, item)
@@ -162,7 +154,7 @@ class Session:
     ) -> None:
         if (live := self.flows.get(action.id)) is not None:
             # The frames that follow could be meant for either, so neither may have them.
-            live.abort(_DUPLICATE_ID)
+            live.reset(_DUPLICATE_ID)
             self.record_refusal(action, _DUPLICATE_ID)
         elif close := problem or self.hub.why_unavailable(action.resumes) or self._why_busy(action):
             close = as_refusal(action, close)
@@ -206,7 +198,7 @@ class Session:
         """End every flow at once with `close`, and then the session."""
         # One that was closed before its decision has no id here, and would still start.
         for flow in {*self.flows.values(), *self.undecided}:
-            flow.abort(close)
+            flow.reset(close)
         self.end(status)
 
     def end(self, status: Status) -> None:

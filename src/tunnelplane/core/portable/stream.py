@@ -22,6 +22,7 @@ from tunnelplane.core.pump import (
 )
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import RESPONSE_HEADERS, Headers
+from tunnelplane.wire.ids import ID_FIELDS
 from tunnelplane.wire.limits import (
     MAX_CONTROL_QUEUE_BYTES,
     MAX_FIRST_MESSAGE_BYTES,
@@ -34,11 +35,7 @@ if TYPE_CHECKING:
 
 # Whether it is compressed, and its length.
 _PREFIX: Final = struct.Struct(">BI")
-_ID_FIELDS: Final = {
-    "tunnel_data": "tunnel_id",
-    "tunnel_ack": "tunnel_id",
-    "proxy_http_body_chunk": "request_id",
-}
+_FRAMES: Final = ("tunnel_data", "tunnel_ack", "proxy_http_body_chunk")
 Envelope = type[pb.UpstreamMessage] | type[pb.DownstreamMessage]
 
 
@@ -212,10 +209,10 @@ class PortableStream:
         except DecodeError:
             return False
         kind = envelope.WhichOneof("payload")
-        if kind is None or kind not in _ID_FIELDS:
+        if kind is None or kind not in _FRAMES:
             return False
         frame = getattr(envelope, kind)
-        taker = self.takers.get(getattr(frame, _ID_FIELDS[kind]))
+        taker = self.takers.get(getattr(frame, ID_FIELDS[kind]))
         return taker is not None and taker.take(frame)
 
     def _next_message(self) -> bytes | None:

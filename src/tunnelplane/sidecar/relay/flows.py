@@ -73,7 +73,7 @@ class Flow:
     def on_session_end(self, close: closes.Close) -> None:
         self.fail(closes.reset(close.text, close.remedy))
 
-    def abort(self, close: closes.Close) -> None:
+    def reset(self, close: closes.Close) -> None:
         self._up.discard()
         self._down.discard()
         self.fail(OVER_BUDGET)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Final
 import trio
 from google.protobuf.message import DecodeError
 
-from tunnelplane.core.budget import CallerMemory
+from tunnelplane.core.budget import CallerBudget
 from tunnelplane.core.pump import Framing, Outlet, Stream
 from tunnelplane.core.session import Session
 from tunnelplane.sidecar.relay.flows import OVER_BUDGET, Flow, RequestFlow, TunnelFlow, check_size
@@ -15,6 +15,7 @@ from tunnelplane.version import VERSION
 from tunnelplane.wire import closes, operations
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Code, Headers, Status
+from tunnelplane.wire.ids import message_id
 from tunnelplane.wire.limits import MAX_ID_BYTES
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class Sandbox:
     """A sandbox whose init has been accepted. It is also a `core.budget.Holder`."""
 
     def __init__(
-        self, relay: "RelayServer", stream: Stream, init: pb.InitConnection, memory: CallerMemory
+        self, relay: "RelayServer", stream: Stream, init: pb.InitConnection, memory: CallerBudget
     ) -> None:
         self.relay = relay
         self.stream = stream
@@ -65,7 +66,7 @@ class Sandbox:
         """What no live flow accounts for: messages, and the last parts of ended flows."""
         return self.memory.budget.used - sum(flow.queued for flow in self.flows.values())
 
-    def abort(self, close: closes.Close) -> None:
+    def reset(self, close: closes.Close) -> None:
         self.relay.report(self.name, OVER_BUDGET.cause, OVER_BUDGET.remedy)
         self.stream.reset()
         self.leave()
@@ -84,8 +85,7 @@ class Sandbox:
         kind, id = message.WhichOneof("payload") or "", ""
         try:
             if kind in _FLOW_PARTS:
-                part = getattr(message, kind)
-                id = part.tunnel_id if kind.startswith("tunnel") else part.request_id
+                id = message_id(message, kind)
                 self._take_flow_part(kind, id, message)
             elif kind == "send":
                 self._send_message(message.send)

@@ -12,7 +12,7 @@ import trio
 from tunnelplane.backends.terminator import read_open
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.relay import Relay
-from tunnelplane.core.budget import CallerMemory
+from tunnelplane.core.budget import CallerBudget
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.keepalive import run_with_keepalive
 from tunnelplane.core.pump import Link, Stream
@@ -55,7 +55,7 @@ class RelayServer:
         self.sandboxes: dict[str, Sandbox] = {}  # by tag, the oldest first
         self._connection = connection
         # Budgets are handed on, so that coming back does not clear what a sandbox left queued.
-        self._spare_memories: list[CallerMemory] = []
+        self._spare_memories: list[CallerBudget] = []
         self._inbound_numbers = itertools.count(1)
         self._links = 0
         self._throttle = Throttle(burst=20)
@@ -79,7 +79,7 @@ class RelayServer:
     def admit(self, stream: Stream, init: pb.InitConnection) -> Sandbox | Status:
         spare, limit = self._spare_memories, self.rules.max_sessions
         if len(self.sandboxes) + len(spare) < limit:
-            spare.append(CallerMemory(self._connection.context.pump, CALLER_MEMORY_BYTES))
+            spare.append(CallerBudget(self._connection.context.pump, CALLER_MEMORY_BYTES))
         memory = min(spare, key=lambda memory: memory.budget.used, default=None)
         if len(self.sandboxes) >= limit or memory is None or memory.budget.used > memory.limit:
             full = closes.over_quota(
