@@ -2,7 +2,7 @@
 
 Rules that hold throughout:
 
-- Every method is called from the Trio thread, and only `Link.run` waits.
+- Every method is called from the Trio thread, and only `Link.run` and `wait_heard` wait.
 - Handlers and callbacks run in the Trio thread, never from inside a call to the pump, and must
   not block. If a handler raises, that is logged and its link ends with `LinkFault.INTERNAL`.
 - Python opens and closes every socket, and makes it non-blocking. The pump borrows it until the
@@ -149,8 +149,11 @@ class Outlet(Protocol):
     def send_frame(self, frame: Frame) -> None:
         """Queue a frame, with this outlet's id and, for data, its next seq.
 
-        Acks go ahead of all data. While one waits, the next merges into it: `credits` add up
-        (saturating), `limit` and `delivered` take the larger, `fin` sticks, `ack_seq` is the last.
+        Acks go ahead of all data, but never overtake the first message queued on their outlet,
+        which may be the open. An ack does not wait for a message that is not yet queued.
+
+        While an ack waits, the next merges into it: `credits` add up (saturating), `limit` and
+        `delivered` take the larger, `fin` sticks, and `ack_seq` is the last.
         """
 
     def discard(self) -> None:
@@ -406,6 +409,12 @@ class Link(Protocol):
         """The peer's own certificate in DER, once the handshake is done."""
 
     def ping(self) -> None: ...
+
+    async def wait_heard(self) -> bool:
+        """Ping, and return True once anything more is received, or False if the link ends first.
+
+        The caller sets the deadline.
+        """
 
     def silence(self) -> float:
         """Seconds since anything was received."""

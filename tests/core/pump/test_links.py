@@ -5,6 +5,7 @@ import socket
 
 import pytest
 import trio
+import trio.testing
 
 from testbed import raw
 from testbed.raw import frame
@@ -156,6 +157,28 @@ async def test_a_ping_is_sent_and_anything_received_ends_the_silence(rig, server
     assert side.link.silence() <= trio.current_time() - began + 0.02
 
 
+@pytest.mark.parametrize("answers", [True, False])
+async def test_every_waiter_learns_of_the_next_bytes_or_of_the_end(rig, server, answers):
+    side = rig.bare(server=server)
+    results = []
+
+    async def wait():
+        results.append(await side.link.wait_heard())
+
+    rig.nursery.start_soon(wait)
+    rig.nursery.start_soon(wait)
+    await trio.testing.wait_all_tasks_blocked()
+    assert results == []
+    if answers:
+        await side.peer.greet()
+        rig.nursery.start_soon(side.peer.read)
+        await until(lambda: side.peer.of_kind(raw.PING))
+    else:
+        side.link.close()
+    await until(lambda: len(results) == 2)
+    assert results == [answers, answers]
+
+
 async def test_goaway_ends_only_the_streams_that_were_not_taken(rig):
     side = await rig.raw(server=False)
     untaken = side.call()
@@ -223,6 +246,7 @@ async def test_an_ended_link_ignores_calls(rig):
     side.link.close()
     await side.fault()
     side.link.ping()
+    assert not await side.link.wait_heard()
     side.link.close()
     late = side.call()
     late.stream.send(b"lost")

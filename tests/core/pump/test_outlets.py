@@ -38,6 +38,9 @@ async def test_body_chunks_count_from_zero(rig, server, is_request):
 async def test_control_messages_and_acks_go_ahead_of_data(rig):
     side = await rig.raw(window=0)
     outlet = side.outlet()
+    outlet.send(first := side.encode(close("first")))
+    await side.peer.grant(5 + len(first))
+    await side.peer.take()
     outlet.send_frame(pb.TunnelData(data=b"bulk"))
     outlet.send(side.encode(close("behind")))
     outlet.send_frame(pb.TunnelAck(credits=1))
@@ -46,6 +49,19 @@ async def test_control_messages_and_acks_go_ahead_of_data(rig):
     sent = await side.peer.take(4)
     assert all(each in sent[:2] for each in payloads(close("ahead"), ack(credits=1)))
     assert sent[2:] == payloads(data(b"bulk", seq=1), close("behind"))
+
+
+@pytest.mark.parametrize("window", [0, 2**20])
+async def test_an_ack_never_overtakes_the_first_message(rig, window):
+    side = await rig.raw(window=window)
+    outlet = side.outlet()
+    outlet.send(side.encode(close("first")))
+    outlet.send_frame(pb.TunnelAck(credits=1))
+    outlet.send_frame(pb.TunnelData(data=b"bulk"))
+    await side.peer.grant(2**20)
+    assert await side.sent_by(outlet) == payloads(
+        close("first"), ack(credits=1), data(b"bulk", seq=1)
+    )
 
 
 @pytest.mark.parametrize(("credits", "total"), [(5, 12), (2**32 - 2, 2**32 - 1)])

@@ -68,6 +68,7 @@ typedef enum {
     EVENT_LINK_END,
     EVENT_WAKE,
     EVENT_DATAGRAM,
+    EVENT_HEARD, /* the first bytes after a ping; its number counts the pings so far */
 } EventKind;
 
 typedef struct Event {

@@ -29,6 +29,7 @@ class Event(IntEnum):
     LINK_END = 7
     WAKE = 8
     DATAGRAM = 9
+    HEARD = 10
 
 
 class Owner(Protocol):

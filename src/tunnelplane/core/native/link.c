@@ -64,6 +64,7 @@ void link_send_headers(Link *link, uint32_t stream_id, Bytes block, bool end_str
 
 void link_ping(Link *link) {
     static const uint8_t body[8];
+    link->pings++;
     link_send_frame(link, H2_PING, 0, 0, (Bytes){body, sizeof body});
 }
 
@@ -228,6 +229,10 @@ static void receive(Task *task) {
     bool was_established = transport->established;
     if (transport_receive(transport)) {
         link->heard_at = engine_of(link)->now;
+        if (link->pings_heard < link->pings) {
+            link->pings_heard = link->pings;
+            link_post(link, EVENT_HEARD, NULL, (Bytes){0}, NULL)->number = link->pings;
+        }
         parse_received(link);
     }
     transport_commit(transport);

@@ -93,6 +93,7 @@ typedef struct Link {
     bool takes_no_streams; /* the server has sent a GOAWAY */
     bool muted;            /* Python has ended it, and wants nothing more that came */
     double heard_at;
+    uint64_t pings, pings_heard; /* how many were sent, and how many before `heard_at` */
     size_t backlog; /* what waits for Python */
 
     Node streams; /* in the order of their turns */

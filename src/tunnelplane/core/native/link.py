@@ -53,6 +53,8 @@ class NativeLink:
         self._decoder = hpack.Decoder(MAX_HEADER_BLOCK_BYTES)
         self._end: LinkEnd | None = None
         self._ended = trio.Event()
+        self._pings_heard = 0
+        self._listeners = trio.lowlevel.ParkingLot()
         self._handle = _pump.link_new(engine.handle, tls, server_name, raw)
         self._key = _pump.key(self._handle)
         engine.owners[self._key] = self
@@ -78,6 +80,13 @@ class NativeLink:
 
     def ping(self) -> None:
         _pump.link_ping(self._handle)
+
+    async def wait_heard(self) -> bool:
+        ping = _pump.link_ping(self._handle)
+        await trio.lowlevel.checkpoint()
+        while self._pings_heard < ping and not self._ended.is_set():
+            await self._listeners.park()
+        return self._pings_heard >= ping
 
     def silence(self) -> float:
         return _pump.link_silence(self._handle)
@@ -109,6 +118,10 @@ class NativeLink:
         elif kind == Event.LINK_END:
             self._end = self._end or LinkEnd(LinkFault(number), data.decode(errors="replace"))
             self._ended.set()
+            self._listeners.unpark_all()
+        elif kind == Event.HEARD:
+            self._pings_heard = number
+            self._listeners.unpark_all()
         elif (headers := self._decode_headers(data)) is not None:
             if new is not None:
                 self.call(self._accept, NativeStream(self, new, number), headers)

@@ -46,7 +46,7 @@ FUNCTION(link_ping) {
     Link *link;
     PARSE("O&", as_link, &link);
     LOCKED(link) link_ping(link);
-    Py_RETURN_NONE;
+    return PyLong_FromUnsignedLongLong(link->pings);
 }
 
 FUNCTION(link_silence) {

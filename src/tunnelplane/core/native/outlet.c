@@ -77,6 +77,7 @@ void outlet_send_ack(Outlet *outlet, const Ack *ack) {
         .delivered = MAX(waiting.delivered, ack->delivered),
         .fin = waiting.fin || ack->fin,
     };
+    outlet->ack_follows_first = outlet->messages > 0;
     join_line(outlet, &outlet->stream->acking, &outlet->acking);
 }
 
@@ -94,6 +95,9 @@ void outlet_discard(Outlet *outlet) {
 }
 
 void outlet_give_ack(Outlet *outlet, Queue *leaving) {
+    /* With room for one byte, exactly one message leaves. */
+    if (outlet->ack_follows_first && !outlet->first_has_left)
+        outlet_give_data(outlet, leaving, 1);
     Frame frame = {.type = FRAME_ACK, .id = outlet->id, .ack = outlet->ack};
     frame_append(leaving, stream_sends(outlet->stream), &frame);
     leave_line(outlet, &outlet->acking);
@@ -103,6 +107,7 @@ void outlet_give_data(Outlet *outlet, Queue *leaving, size_t room) {
     Queue *queue = &outlet->queue;
     if (!queue->size && outlet->source)
         endpoint_fill_outlet(outlet->source);
+    outlet->first_has_left |= outlet->messages > 0;
 
     size_t share = MIN(room, TURN_BYTES / 2);
     if (queue->size <= share) {

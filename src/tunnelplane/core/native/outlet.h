@@ -25,6 +25,8 @@ struct Outlet {
     Framing framing;
     Node acking, sending; /* in the stream's lists, each of which holds a reference */
     Ack ack;
+    bool first_has_left; /* the first message, which no ack may overtake */
+    bool ack_follows_first;
     Queue queue;
     size_t messages;
     size_t charged; /* the queue's size, less the messages' prefixes */

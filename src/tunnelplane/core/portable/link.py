@@ -52,6 +52,8 @@ class PortableLink:
         self._writable = Watch(scheduler, sock, trio.lowlevel.wait_writable, self._on_writable)
         self._write_error: OSError | None = None
         self._heard_at = trio.current_time()
+        self._reads = 0
+        self._listeners = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
         self._running = False
         self._peer_is_leaving = False
@@ -105,6 +107,12 @@ class PortableLink:
             self.http2.ping(bytes(8))
             self.flush_soon()
 
+    async def wait_heard(self) -> bool:
+        reads = self._reads
+        self.ping()
+        await (trio.lowlevel.checkpoint() if self._end else self._listeners.park())
+        return self._reads > reads
+
     def silence(self) -> float:
         return trio.current_time() - self._heard_at
 
@@ -124,6 +132,7 @@ class PortableLink:
         self._readable.close()
         self._writable.close()
         self._scope.cancel()
+        self._listeners.unpark_all()
         for stream in list(self.streams.values()):
             stream.end(detail)
 
@@ -171,6 +180,9 @@ class PortableLink:
             return
         if size:
             self._heard_at = trio.current_time()
+            self._reads += 1
+            if self._listeners:
+                self._listeners.unpark_all()
             self._receive(scratch[:size])
         elif self._write_error and not isinstance(self._write_error, BrokenPipeError):
             self.stop(LinkFault.NETWORK, describe(self._write_error))

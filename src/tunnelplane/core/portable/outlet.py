@@ -54,6 +54,7 @@ class PortableOutlet:
         self.on_empty: Callable[[], None] | None = None
         self._messages: deque[bytes] = deque()
         self._ack: pb.TunnelAck | None = None
+        self._first_has_left = self._ack_follows_first = False
         self._frames_sent = 0
 
     def send(self, message: bytes) -> None:
@@ -107,6 +108,7 @@ class PortableOutlet:
     def pop(self) -> bytes:
         """Take the next message, and go to the back of the line."""
         message = self._messages.popleft()
+        self._first_has_left = True
         self.queued -= (size := len(message))
         self.budget.used -= size
         del self.stream.sending[self]
@@ -117,6 +119,9 @@ class PortableOutlet:
         return message
 
     def pop_ack(self) -> bytes:
+        """Take the ack, or else the first message if the ack must follow that."""
+        if self._ack_follows_first and not self._first_has_left:
+            return self.pop()
         ack, self._ack = self._ack, None
         del self.stream.acking[self]
         return self.stream.outgoing(tunnel_ack=ack).SerializeToString()
@@ -130,6 +135,7 @@ class PortableOutlet:
         ack.limit = max(ack.limit, new.limit)
         ack.delivered = max(ack.delivered, new.delivered)
         ack.fin |= new.fin
+        self._ack_follows_first = bool(self._messages)
         self.stream.acking[self] = None
         self.stream.link.flush_soon(self.stream)
 
