@@ -5,12 +5,13 @@ import signal
 import pytest
 from xdist.scheduler import LoadFileScheduling
 
-from testbed import servers
+from testbed import servers, web
 from testbed.processes import PROXY_VARIABLES
 from testbed.sockets import Listener
 from testbed.stack import PUMP_MIXES, Stack
 
-SLOW_FOLDERS = ("tests/cluster/", "tests/packaging/", "tests/system/", "tests/interop/")
+WITH_RABBITMQ = "tests/cluster/with_rabbitmq/"
+SLOW_FOLDERS = (WITH_RABBITMQ, "tests/packaging/", "tests/system/", "tests/interop/")
 
 
 def pytest_configure():
@@ -37,12 +38,12 @@ def pytest_runtest_makereport(item, call):
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_make_scheduler(config, log):
-    """One worker takes each file, and one all of tests/cluster, so RabbitMQ starts once."""
+    """One worker takes each file, and one all that need RabbitMQ, so that it starts once."""
 
     class Scheduling(LoadFileScheduling):
         def _split_scope(self, nodeid):
-            in_cluster = nodeid.startswith("tests/cluster/")
-            return "cluster" if in_cluster else super()._split_scope(nodeid)
+            together = nodeid.startswith(WITH_RABBITMQ)
+            return WITH_RABBITMQ if together else super()._split_scope(nodeid)
 
     return Scheduling(config, log)
 
@@ -87,6 +88,19 @@ def shared_stack(tmp_path_factory, pumps, gateway_settings):
 def listener():
     with Listener() as listener:
         yield listener
+
+
+@pytest.fixture(scope="module")
+def manual():
+    """A backend that a module's tests share, whose connections they accept and answer."""
+    with Listener() as listener:
+        yield listener
+
+
+@pytest.fixture(scope="module")
+def reporter():
+    with web.reporter() as server:
+        yield server
 
 
 @pytest.fixture(scope="session")

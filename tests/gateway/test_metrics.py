@@ -12,7 +12,7 @@ async def test_the_manual_lists_exactly_the_metrics_and_labels_that_are_served(
     node, caller, service
 ):
     page = (DOCS / "metrics.md").read_text()
-    # Those need a sidecar, and tests/cluster/test_prometheus.py has one.
+    # Those need a sidecar, and the cluster's test_prometheus.py has one.
     page = re.sub(r"## Middleware\n.*?(?=\n## )", "", page, flags=re.DOTALL)
     rows = re.findall(r"^\| `(\w+)` \|([^|]*)\|", page, re.MULTILINE)
     documented = {name: set(re.findall(r"\w+", labels)) for name, labels in rows}

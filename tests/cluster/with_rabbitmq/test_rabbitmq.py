@@ -132,7 +132,7 @@ async def test_a_message_of_another_version_is_counted_and_dropped(start, rabbit
 
 
 async def test_the_manuals_user_works_and_a_deleted_queue_is_made_again(start, rabbitmq):
-    manual = (Path(__file__).parents[2] / "docs/cluster.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/cluster.md").read_text()
     for command in re.findall(r"^rabbitmqctl (.*)", manual, re.MULTILINE):
         rabbitmq.control(*shlex.split(command))
     a = await start(f"amqp://tunnelplane:PASSWORD@{LOOPBACK}:{rabbitmq.port}/tunnelplane")

@@ -21,7 +21,7 @@ from testbed.sockets import Listener, datagram_socket, is_reset, udp_url
 from testbed.stack import ANY_PORT, PUMP_MIXES
 from tests.net.proxies.rig import proxy
 
-DEPLOY = Path(__file__).parents[2] / "deploy"
+DEPLOY = Path(__file__).parents[3] / "deploy"
 ADMIN = ("--admin", ANY_PORT)
 
 
