@@ -18,7 +18,8 @@ PEERS := build/peers
 SANITIZED := build/sanitized
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: demo test test-sanitized lint bench bench-bypass soak fuzz cluster dashboard proto native
+.PHONY: demo test test-sanitized lint bench bench-bypass soak fuzz cluster dashboard proto native \
+	releases
 .NOTPARALLEL:
 # Many containers set this, and every process would then compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -26,7 +27,7 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/installed
 	$(BIN)/tunnelplane demo
 
-test: native
+test: native releases
 	$(PACKAGES) test
 	$(PYTEST) $(PYTEST_ARGS)
 
@@ -51,7 +52,7 @@ lint: $(VENV)/installed-dev
 
 # rathole is the one peer that Debian lacks. Without cargo, the benchmark leaves it out.
 bench: export PATH := $(PATH):$(CURDIR)/$(PEERS)/bin
-bench: native
+bench: native releases
 	$(PACKAGES) bench
 	@if command -v cargo >/dev/null && ! command -v rathole >/dev/null; then \
 		cargo install rathole --version 0.5.0 --root $(PEERS) --no-default-features \
@@ -88,6 +89,10 @@ proto: $(VENV)/installed-dev
 native: $(VENV)/installed-dev
 	@$(BIN)/python -c 'import $(PUMP)' 2>/dev/null || \
 		{ $(BIN)/python setup.py build_ext --inplace && $(BIN)/python -c 'import $(PUMP)'; }
+
+# Each released version, from this repository's history, as a peer for tests and benchmarks.
+releases: $(VENV)/installed-dev
+	$(BIN)/python -m testbed.release
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'

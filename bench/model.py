@@ -10,6 +10,8 @@ from typing import Any
 from testbed.processes import Process
 from testbed.servers import Server
 
+RELEASE = "release"  # The peer that is our latest release.
+
 
 @dataclass(frozen=True)
 class Site:
@@ -38,6 +40,7 @@ class Target:
     kind: str  # "required" or "goal"
     bound: float
     peer: str = "native"
+    baseline: str | None = None  # In place of the figure's.
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,11 @@ class Check:
 
 # Every round's value, by figure and then by peer.
 Samples = dict[Figure, dict[str, list[float]]]
+
+
+def released(name: str) -> str:
+    """The column that holds the release's figure for one of ours."""
+    return RELEASE if name == "native" else f"{name}, {RELEASE}"
 
 
 def collect(package: str, attribute: str, first: tuple[str, ...]) -> dict[str, Any]:

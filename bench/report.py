@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from bench.model import Figure, Peer, Samples
+from bench.model import Figure, Peer, Samples, released
 
 FORMAT_VERSION = 1
 Json = dict[str, Any]
@@ -34,7 +34,10 @@ def judge(figure: Figure, rounds: dict[str, list[float]], peers: list[Peer]) -> 
 
     A ratio is taken within each round, which cancels the machine's drift between rounds.
     """
-    bounds = [(each.kind, each.peer, figure.baseline, each.bound) for each in figure.targets]
+    bounds = [
+        (each.kind, each.peer, each.baseline or figure.baseline, each.bound)
+        for each in figure.targets
+    ]
     for peer in peers:
         if peer.within and figure.targets and figure.baseline:
             other, share = peer.within
@@ -51,6 +54,12 @@ def judge(figure: Figure, rounds: dict[str, list[float]], peers: list[Peer]) -> 
     return verdicts
 
 
+def to_release(rounds: dict[str, list[float]]) -> dict[str, list[float]]:
+    """Each round's ratio, for each of our columns that the release was measured beside."""
+    pairs = {name: ratios(rounds[name], rounds.get(released(name), [])) for name in rounds}
+    return {name: values for name, values in pairs.items() if values}
+
+
 def summarize(samples: Samples, peers: list[Peer], rounds: int, failures: list[str]) -> Json:
     figures = []
     for figure, by_peer in samples.items():
@@ -63,7 +72,8 @@ def summarize(samples: Samples, peers: list[Peer], rounds: int, failures: list[s
             }
             for name, values in by_peer.items()
         }
-        figures.append(vars(figure) | {"peers": results, "targets": judge(figure, by_peer, peers)})
+        judged = {"targets": judge(figure, by_peer, peers), "to_release": to_release(by_peer)}
+        figures.append(vars(figure) | {"peers": results} | judged)
     measured = {name for by_peer in samples.values() for name in by_peer}
     return {
         "version": FORMAT_VERSION,
@@ -143,6 +153,16 @@ def target_row(figure: Json, verdict: Json) -> list[str]:
     ]
 
 
+def release_row(figure: Json, name: str, rounds: list[float]) -> list[str]:
+    return [
+        figure["title"],
+        name,
+        times(median(rounds)),
+        f"{number(min(rounds))}\N{EN DASH}{number(max(rounds))}" if rounds[1:] else "",
+        "more" if figure["more_is_better"] else "less",
+    ]
+
+
 def markdown(summary: Json) -> str:
     figures = summary["figures"]
     verdicts = [(figure, verdict) for figure in figures for verdict in figure["targets"]]
@@ -153,6 +173,11 @@ def markdown(summary: Json) -> str:
         "### Figures",
         *result_tables(figures),
     ]
+    if rows := [
+        release_row(each, *pair) for each in figures for pair in each["to_release"].items()
+    ]:
+        heads = ["Figure", "Of", "Ours \N{DIVISION SIGN} release", "Range", "Better is"]
+        parts += ["### Against the release", table([heads, *rows])]
     if verdicts:
         heads = ["Figure", "Of", "Measured", "Range", "Target", "Kind", "Result"]
         parts += [

@@ -20,9 +20,10 @@ class Cluster(Stack):
             "tenant_id": self.tenant,
         }
 
-    def add_gateway(self, port=None):
+    def add_gateway(self, port=None, **options):
         """Start a gateway, in the place of the stopped one that had `port`, if one is given."""
-        gateway = self.start_gateway(listen=f"{LOOPBACK}:{port or free_port()}", **self._settings)
+        listen = f"{LOOPBACK}:{port or free_port()}"
+        gateway = self.start_gateway(listen=listen, **self._settings, **options)
         self.gateways = [*(other for other in self.gateways if other.running), gateway]
         wait_until_ready(gateway)
         return gateway

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import pytest
 import yaml
 
+from testbed import release
 from testbed.metrics import Metrics
 from testbed.processes import (
     LOOPBACK,
@@ -20,6 +21,7 @@ from testbed.processes import (
     Process,
     free_port,
     json_lines,
+    run,
     wait_until,
 )
 from tunnelplane.cli.init import write_starter
@@ -29,6 +31,8 @@ GATEWAY_NAME = "gateway.test"  # In the certificate, for a test that makes it re
 
 
 class Pumps(NamedTuple):
+    """What each process runs: one of our pumps, or a release by its name, on its native pump."""
+
     caller: str
     gateway: str
     service: str
@@ -48,6 +52,10 @@ def on_pumps(*mixes):
     return pytest.mark.parametrize("pumps", mixes, indirect=True)
 
 
+def command_for(pump):
+    return release.installed(pump).command if pump in release.RELEASES else (TUNNELPLANE,)
+
+
 def gateway_file(directory, settings):
     """What `init` wrote for the gateway, on free ports. `settings` replace top-level keys."""
     written = yaml.safe_load((directory / "gateway.yaml").read_text())
@@ -58,8 +66,8 @@ class Node(Process):
     """One tunnelplane process. `prefix` is a command that runs it, such as prlimit."""
 
     def __init__(self, *arguments, pump, prefix=(), env=None, **options):
-        env = {"TUNNELPLANE_PUMP": pump} | (env or {})
-        super().__init__(*prefix, TUNNELPLANE, *arguments, env=env, **options)
+        env = {"TUNNELPLANE_PUMP": "native" if pump in release.RELEASES else pump} | (env or {})
+        super().__init__(*prefix, *command_for(pump), *arguments, env=env, **options)
 
     @property
     def address(self):
@@ -88,12 +96,16 @@ class Stack(contextlib.ExitStack):
     """What `tunnelplane init` writes into `directory`, and the processes started from it.
 
     The methods that start a client wait until it is ready, unless `wait` is false. Their
-    `gateway`, `key` and `ca` options replace the working defaults.
+    `gateway`, `key`, `ca` and `pump` options replace the working defaults.
     """
 
     def __init__(self, directory, pumps):
         super().__init__()
-        write_starter(directory, [LOOPBACK, GATEWAY_NAME])
+        if pumps.gateway in release.RELEASES:  # It would refuse a key that is newer than it is.
+            hosts = "--host", LOOPBACK, "--host", GATEWAY_NAME
+            run(*command_for(pumps.gateway), "init", directory, *hosts)
+        else:
+            write_starter(directory, [LOOPBACK, GATEWAY_NAME])
         self.directory = directory
         self.pumps = pumps
         self.ca = directory / "ca.pem"
@@ -107,11 +119,11 @@ class Stack(contextlib.ExitStack):
         for node in self.nodes:
             assert "Traceback" not in node.log, node.describe()
 
-    def start_gateway(self, prefix=(), env=None, **settings):
+    def start_gateway(self, prefix=(), env=None, pump=None, **settings):
         """Start a gateway. `settings` replace top-level keys of the file that `init` wrote."""
         config = self._write_config(gateway_file(self.directory, settings))
         self.gateway = self.start(
-            "gateway", "--config", config, pump=self.pumps.gateway, prefix=prefix, env=env
+            "gateway", "--config", config, pump=pump or self.pumps.gateway, prefix=prefix, env=env
         )
         self.gateway.config = config
         self.gateway.wait_for_log("listening")
@@ -121,13 +133,14 @@ class Stack(contextlib.ExitStack):
         """A gateway on a port that nothing else will take while it is down."""
         return self.start_gateway(listen=f"{LOOPBACK}:{free_port()}", **settings)
 
-    def start_gateway_again(self):
+    def start_gateway_again(self, **options):
         """Start a successor to the last gateway, from its file."""
-        return self.start_gateway(**yaml.safe_load(self.gateway.config.read_text()))
+        return self.start_gateway(**yaml.safe_load(self.gateway.config.read_text()), **options)
 
     def expose(self, name, *arguments, wait=True, gateway=None, key=None, ca=None, **options):
         link = self.link_options(key or self.service_key, gateway, ca)
-        node = self.start("expose", name, *link, *arguments, pump=self.pumps.service, **options)
+        options.setdefault("pump", self.pumps.service)
+        node = self.start("expose", name, *link, *arguments, **options)
         if wait:
             node.wait_for_log("connected")
         return node
@@ -144,9 +157,8 @@ class Stack(contextlib.ExitStack):
         **options,
     ):
         link = self.link_options(key or self.caller_key, gateway, ca)
-        node = self.start(
-            "forward", listen, target, *link, *arguments, pump=self.pumps.caller, **options
-        )
+        options.setdefault("pump", self.pumps.caller)
+        node = self.start("forward", listen, target, *link, *arguments, **options)
         if wait:
             node.wait_for_log("connected")
             node.wait_for_log("listening")

@@ -2,7 +2,7 @@
 
 import csv
 
-from bench.model import Figure, Load, Route, Site, Target
+from bench.model import RELEASE, Figure, Load, Route, Site, Target
 from testbed import servers
 from testbed.processes import LOOPBACK, program, run
 from testbed.servers import Server
@@ -21,7 +21,12 @@ RATE = Figure(
     True,
     (Target("required", 1.5), Target("goal", 2.2), Target("goal", 0.5, peer="portable")),
 )
-CONNECTIONS = Figure("New connections, 8 clients", "1/s", True, (Target("goal", 0.5),))
+CONNECTIONS = Figure(
+    "New connections, 8 clients",
+    "1/s",
+    True,
+    (Target("goal", 0.5), Target("required", 1.3, baseline=RELEASE)),
+)
 SERIAL_RATE = Figure("Requests, 1 client", "1/s", True)
 LARGE_VALUES = Figure("1 MB values, 1 client", "MB/s", True)
 

@@ -6,11 +6,12 @@ from functools import partial
 from typing import Any
 
 from bench.loads.bulk import DOWN
-from bench.model import Peer, Route, Site
+from bench.model import RELEASE, Peer, Route, Site
 from bench.peers.distance import port_for_caller
 from testbed.processes import LOOPBACK
+from testbed.release import LATEST
 from testbed.servers import Server, scratch_directory
-from testbed.stack import ANY_PORT, PUMP_MIXES, Stack
+from testbed.stack import ANY_PORT, Pumps, Stack
 
 PUMPS = ("native", "portable")
 TARGET, HINT = "sv::bench", "backend"
@@ -25,11 +26,19 @@ ADMIN = ("--admin", ANY_PORT)
 
 
 @contextmanager
+def open_stack(pump: str) -> Iterator[Stack]:
+    """Every process runs this pump, or the latest release."""
+    pumps = Pumps(*[LATEST if pump == RELEASE else pump] * 3)
+    with scratch_directory() as directory, Stack(directory / "stack", pumps) as stack:
+        yield stack
+
+
+@contextmanager
 def open_service(
     pump: str, site: Site, backend: Server, *options: str, **settings: object
 ) -> Iterator[Stack]:
     """A gateway with these `settings`, and the backend exposed as TARGET with these `options`."""
-    with scratch_directory() as directory, Stack(directory / "stack", PUMP_MIXES[pump]) as stack:
+    with open_stack(pump) as stack:
         stack.start_gateway(acl=[RULE], **settings)
         url = f"{site.scheme}://{LOOPBACK}:{backend.port}"
         stack.expose("bench", f"{HINT}={url}", *ADMIN, *options)
@@ -66,7 +75,7 @@ def pump_peer(pump: str, **options: Any) -> Peer:
     )
 
 
-# In this order, native is measured right beside both peers that it is judged against.
+# In this order, native is measured close to the peers that it is judged against.
 PEERS = (
     pump_peer("portable", skips=DOWN),
     Peer(
@@ -77,4 +86,11 @@ PEERS = (
         has_window=True,
     ),
     pump_peer("native", within=("no-resume", 0.05)),
+    Peer(
+        RELEASE,
+        f"native as released in {LATEST}",
+        partial(open_route, RELEASE),
+        schemes=("tcp", "udp", "ws", "http"),
+        has_window=True,
+    ),
 )
