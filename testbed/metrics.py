@@ -26,8 +26,17 @@ class Metrics:
     def __init__(self, address):
         status, text = http_get(address, "/metrics")
         assert status == 200, text
-        families = text_string_to_metric_families(text)
-        self.samples = [sample for family in families for sample in family.samples]
+        self._families = list(text_string_to_metric_families(text))
+        self.samples = [sample for family in self._families for sample in family.samples]
+
+    @property
+    def names(self):
+        """Each family with its type, and each series' name, alone and with each of its labels."""
+        return (
+            {f"{family.name} ({family.type})" for family in self._families}
+            | {sample.name for sample in self.samples}
+            | {f"{sample.name}{{{label}}}" for sample in self.samples for label in sample.labels}
+        )
 
     def total(self, name, **labels):
         """The sum of the series with these labels. An unknown name is an error, not 0."""

@@ -11,7 +11,13 @@ from testbed.sockets import Listener
 from testbed.stack import PUMP_MIXES, Stack
 
 WITH_RABBITMQ = "tests/cluster/with_rabbitmq/"
-SLOW_FOLDERS = (WITH_RABBITMQ, "tests/packaging/", "tests/system/", "tests/interop/")
+SLOW_FOLDERS = (
+    WITH_RABBITMQ,
+    "tests/packaging/",
+    "tests/release/",
+    "tests/system/",
+    "tests/interop/",
+)
 
 
 def pytest_configure():
