@@ -6,10 +6,10 @@ import pytest
 from click.testing import CliRunner
 
 from testbed.processes import TUNNELPLANE, program, run
-from tunnelplane.cli import certificates
 from tunnelplane.cli.check import command
 from tunnelplane.cli.init import write_starter
 from tunnelplane.config.errors import ConfigError
+from tunnelplane.net import x509
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +95,7 @@ def test_a_damaged_certificate_is_not_blamed_on_its_key(directory):
 
 
 def test_an_expired_certificate_is_refused(directory, monkeypatch):
-    monkeypatch.setattr(certificates, "LEAF_LIFETIME", timedelta(minutes=-1))
+    monkeypatch.setattr(x509, "LEAF_LIFETIME", timedelta(minutes=-1))
     error = refusal(write_starter(directory / "old").gateway_config)
     assert (error.key, error.cause[:26]) == ("tls.cert_file", "the certificate expired on")
 

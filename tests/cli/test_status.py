@@ -90,7 +90,7 @@ def test_each_mistake_is_named(busy):
         ]:
             with pytest.raises(TunnelplaneError, match=message):
                 status(address, password=password)
-    with pytest.raises(ConfigError, match="is not a PEM certificate"):
+    with pytest.raises(ConfigError, match="holds no certificate"):
         status(f"https://{admin}", "--ca", busy.caller_key)
     assert "--ca is for TLS" in status(admin, "--ca", busy.ca).output
     assert "invisible characters" in status(admin, password="two\nlines").output

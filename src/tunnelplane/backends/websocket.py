@@ -18,6 +18,10 @@ from tunnelplane.core.websocket.records import RecordTunnel
 from tunnelplane.core.websocket.relay import closing_gently, relay
 from tunnelplane.core.websocket.transport import HandshakeError, Transport
 from tunnelplane.net.sockets import describe
+from tunnelplane.net.tls import (
+    TlsSettings,
+    ssl_context,
+)
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import TunnelplaneError
@@ -96,7 +100,7 @@ def _tls_failure(tunnel: InboundTunnel, error: BaseException | None) -> closes.C
 @functools.lru_cache(maxsize=1)
 def _tls_context(ca_file: str | None) -> ssl.SSLContext:
     """Loading the system's CAs is slow, so it is done again only for another SSL_CERT_FILE."""
-    return ssl.create_default_context()
+    return ssl_context(TlsSettings(server=False))
 
 
 async def _secure(tunnel: InboundTunnel, stream: trio.SocketStream) -> trio.abc.Stream:

@@ -7,6 +7,9 @@ import click
 
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.logs import configure, printable
+from tunnelplane.net.tls import (
+    TlsFiles,
+)
 
 if TYPE_CHECKING:
     from tunnelplane.config.document import Document
@@ -60,12 +63,7 @@ def _check_gateway(document: "Document") -> str:
     config = load_gateway_config(document.file)
     tls = config.tls
     check_tls_files(
-        document,
-        ("tls",),
-        server=True,
-        cert_file=tls.cert_file,
-        key_file=tls.key_file,
-        ca_file=tls.client_ca_file,
+        document, ("tls",), TlsFiles(True, tls.cert_file, tls.key_file, tls.client_ca_file)
     )
     if config.audit.path:
         check_log_path(document, ("audit", "path"), config.audit.path)
@@ -96,14 +94,8 @@ def _check_sidecar(document: "Document") -> str:
     with blame(document, "gateway", "api_key_path" if link.api_key_path else "task_token_path"):
         link.credentials()
     if not link.insecure:
-        check_tls_files(
-            document,
-            ("gateway", "tls"),
-            server=False,
-            cert_file=tls.cert_file,
-            key_file=tls.key_file,
-            ca_file=tls.ca_file,
-        )
+        files = TlsFiles(False, tls.cert_file, tls.key_file, tls.ca_file)
+        check_tls_files(document, ("gateway", "tls"), files)
     _check_middleware(document, config)
     entries = ", ".join(entry.name for entry in config.network_middlewares)
     backends = ", ".join(backend.name for backend in config.terminator.backends)

@@ -13,12 +13,13 @@ from tunnelplane.cli.options import Parsed
 from tunnelplane.cli.running import Lifecycle, run
 from tunnelplane.config.addresses import Address, parse_dial_address, parse_listen_address
 from tunnelplane.config.errors import ConfigError
-from tunnelplane.config.text import read_text
-from tunnelplane.core.pump import TlsError, TlsSettings
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.logs import configure, get_logger
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import format_address, listen
+from tunnelplane.net.tls import (
+    TlsFiles,
+)
 
 log = get_logger(__name__)
 
@@ -91,17 +92,12 @@ def forward(local: Address, proxy: Address, cert: Path, cert_key: Path, ca: Path
     from tunnelplane.connect_proxy.local_proxy import LocalProxy
 
     configure("info")
-    settings = TlsSettings(
-        False, read_text(cert), read_text(cert_key), read_text(ca) if ca else None
-    )
+    files = TlsFiles(server=False, certificate=cert, key=cert_key, ca=ca)
 
     async def main(lifecycle: Lifecycle) -> None:
         with listen(*local) as sockets:
             async with open_pump() as pump, open_background() as nursery:
-                try:
-                    tls = pump.tls_context(settings)
-                except TlsError as error:
-                    raise ConfigError(str(error), "check --cert, --cert-key and --ca") from None
+                tls = files.load(pump.tls_context)
                 log.info("listening", address=format_address(sockets[0].getsockname()))
                 await LocalProxy(pump, tls, proxy, nursery).serve(sockets)
 

@@ -18,6 +18,7 @@ from tunnelplane.connect_proxy.explain import explain
 from tunnelplane.connect_proxy.registry import TABLES, Window, format_time, open_registry
 from tunnelplane.connect_proxy.subjects import check_signable
 from tunnelplane.logs import printable
+from tunnelplane.net.x509 import new_client_certificate
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
 
@@ -177,12 +178,9 @@ def list_rows(kinds: tuple[str, ...], config: Path) -> None:
 )
 def cert(identity: str, out: Path, oid: str) -> None:
     """Make a client's key, and a certificate that carries IDENTITY."""
-    key = keys.new_private_key()
+    made = new_client_certificate(oid, identity)
     certificate_file, key_file = Path(f"{out}.pem"), Path(f"{out}.key")
-    create_files(
-        secret={key_file: keys.private_key_pem(key)},
-        public={certificate_file: keys.make_certificate(identity, oid, key)},
-    )
+    create_files(secret={key_file: made.key_pem}, public={certificate_file: made.certificate_pem})
     _say(f"wrote {certificate_file} and {key_file}")
 
 

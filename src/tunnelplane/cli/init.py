@@ -98,7 +98,7 @@ def write_starter(
 
     Clients dial the first of `hosts`. The gateway stays on loopback unless a host is elsewhere.
     """
-    from tunnelplane.cli.certificates import new_authority  # slow to import, and --help is not
+    from tunnelplane.net.x509 import new_authority  # slow to import, and --help is not
 
     directory = Path(directory)
     listen = listen or Address(_listen_host(hosts), _PORT)

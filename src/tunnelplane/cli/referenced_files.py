@@ -11,9 +11,12 @@ import trio
 from tunnelplane.config.document import Document, KeyPath
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.text import read_text
-from tunnelplane.core.pump import TlsError, TlsSettings
 from tunnelplane.core.pump_choice import open_pump
-from tunnelplane.gateway.certificates import expiry_of
+from tunnelplane.net.tls import (
+    TlsFileError,
+    TlsFiles,
+)
+from tunnelplane.net.x509 import expiry_of
 
 
 @contextmanager
@@ -26,51 +29,27 @@ def blame(document: Document, *key: str | int) -> Iterator[None]:
         raise document.error(key, cause, error.remedy) from None
 
 
-def check_tls_files(
-    document: Document,
-    section: KeyPath,
-    *,
-    server: bool,
-    cert_file: Path | None,
-    key_file: Path | None,
-    ca_file: Path | None,
-) -> None:
+def check_tls_files(document: Document, section: KeyPath, files: TlsFiles) -> None:
     """Load the files into the pump that a process would run."""
-
-    def read(key: str, path: Path | None, label: str) -> str | None:
-        if path is None:
-            return None
-        with blame(document, *section, key):
-            text = read_text(path)
-            if f"{label}-----" not in text:
-                cause = f"holds no {label.lower()} in PEM form"
-                raise ConfigError(cause, "check that it is the right file", file=path)
-        return text
-
-    def load(key: str, settings: TlsSettings, remedy: str) -> None:
-        if cause := trio.run(_why_not_loadable, settings):
-            raise document.error((*section, key), cause, remedy)
-
-    ca_key = "client_ca_file" if server else "ca_file"
-    certificate = read("cert_file", cert_file, "CERTIFICATE")
-    key = read("key_file", key_file, "PRIVATE KEY")
-    if ca := read(ca_key, ca_file, "CERTIFICATE"):
-        load(ca_key, TlsSettings(server=False, ca=ca), "give the authority's certificate")
-    if certificate:
-        load("cert_file", TlsSettings(server=False, ca=certificate), "give a whole certificate")
-        if (expiry := expiry_of(certificate)) is not None and expiry < time.time():
-            cause = time.strftime("the certificate expired on %Y-%m-%d", time.gmtime(expiry))
-            raise document.error((*section, "cert_file"), cause, "renew it")
-        remedy = "give the private key of cert_file, without a passphrase"
-        load("key_file", TlsSettings(server, certificate, key), remedy)
+    ca_key = "client_ca_file" if files.server else "ca_file"
+    keys = {"certificate": "cert_file", "key": "key_file", "ca": ca_key}
+    if error := trio.run(_find_fault, files):
+        with blame(document, *section, keys[error.part]):
+            raise error
+    expiry = expiry_of(read_text(files.certificate)) if files.certificate else None
+    if expiry is not None and expiry < time.time():
+        cause = time.strftime("the certificate expired on %Y-%m-%d", time.gmtime(expiry))
+        raise document.error((*section, "cert_file"), cause, "renew it")
 
 
-async def _why_not_loadable(settings: TlsSettings) -> str | None:
+async def _find_fault(files: TlsFiles) -> TlsFileError | None:
     async with open_pump() as pump:
         try:
-            pump.tls_context(settings)
-        except TlsError as error:
-            return str(error)
+            files.check_each(pump.tls_context)
+            if files.certificate:
+                files.load(pump.tls_context)
+        except TlsFileError as error:
+            return error
     return None
 
 

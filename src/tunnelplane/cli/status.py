@@ -17,6 +17,10 @@ from tunnelplane.config.addresses import Address, parse_dial_address
 from tunnelplane.config.admin import PASSWORD_VARIABLE
 from tunnelplane.config.text import read_secret
 from tunnelplane.logs import printable
+from tunnelplane.net.tls import (
+    TlsFiles,
+    ssl_context,
+)
 from tunnelplane.wire.errors import UnavailableError
 
 if TYPE_CHECKING:
@@ -72,7 +76,6 @@ def command(
     """Show a gateway's services, tunnels and recent denials."""
     from tunnelplane.cli.status_source import (  # they load the gateway, and --help does not
         Source,
-        tls_context,
     )
     from tunnelplane.cli.status_text import describe
 
@@ -81,7 +84,8 @@ def command(
     password = read_secret(password_file) if password_file else os.environ.get(PASSWORD_VARIABLE)
     if password and not (password := password.strip()).isprintable():
         raise click.UsageError(f"{PASSWORD_VARIABLE} has invisible characters: set it again")
-    source = Source(admin.address, password or "", tls_context(ca) if admin.tls else None)
+    tls = TlsFiles(server=False, ca=ca).load(ssl_context) if admin.tls else None
+    source = Source(admin.address, password or "", tls)
     if watch:
         with suppress(KeyboardInterrupt):
             _watch(source, as_json)

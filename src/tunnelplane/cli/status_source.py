@@ -6,7 +6,6 @@ It uses no proxy and follows no redirect, so the password goes only to the addre
 import http.client
 import ssl
 from contextlib import closing
-from pathlib import Path
 from typing import Any, Final, NamedTuple
 
 import msgspec
@@ -14,8 +13,6 @@ import msgspec
 from tunnelplane.admin.replies import Status
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.admin import PASSWORD_VARIABLE
-from tunnelplane.config.errors import ConfigError
-from tunnelplane.config.text import read_text
 from tunnelplane.gateway.views import Page, TunnelView
 from tunnelplane.logs import clipped
 from tunnelplane.net.sockets import describe
@@ -45,13 +42,6 @@ class _Problem(msgspec.Struct):
 
 class _Refusal(msgspec.Struct):
     error: _Problem
-
-
-def tls_context(ca: Path | None) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cadata=(read_text(ca) or "empty") if ca else None)
-    except (ssl.SSLError, TypeError):  # the latter is for text that is not ASCII
-        raise ConfigError("is not a PEM certificate", "give the CA's, as ca.pem", file=ca) from None
 
 
 class Source(NamedTuple):

@@ -5,15 +5,21 @@ import logging
 import random
 import ssl
 from collections.abc import Iterator
+from pathlib import Path
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.logs import get_logger
+from tunnelplane.net.tls import (
+    TlsFileError,
+    TlsFiles,
+    ssl_context,
+)
 from tunnelplane.wire import closes
 
 log = get_logger(__name__)
 
-_TLS_OPTIONS = ("cafile", "certfile", "keyfile")
+_TLS_OPTIONS = ("certfile", "keyfile", "cafile")
 
 
 class ServerUrl:
@@ -52,18 +58,17 @@ class ServerUrl:
     ) -> ConfigError:
         return ConfigError(f"the {self._key} URL {cause}", remedy)
 
-    def _tls_context(self, files: dict[str, str]) -> ssl.SSLContext:
+    def _tls_context(self, options: dict[str, str]) -> ssl.SSLContext:
+        certificate, key, ca = (
+            Path(options[name]) if options.get(name) else None for name in _TLS_OPTIONS
+        )
         try:
-            context = ssl.create_default_context(cafile=files.get("cafile"))
-            if files.keys() - {"cafile"}:
-                # With a password given, OpenSSL does not prompt for one.
-                context.load_cert_chain(files.get("certfile", ""), files.get("keyfile"), "")
-        except OSError as error:
+            return TlsFiles(False, certificate, key, ca).load(ssl_context)
+        except TlsFileError as error:
             raise self.error(
-                f"names a TLS file that cannot be read ({error})",
+                f"names a TLS file that cannot be read (the {error.part} file: {error.cause})",
                 "give the full paths of PEM files, and a key that is not encrypted",
             ) from None
-        return context
 
 
 @contextlib.contextmanager

@@ -1,22 +1,18 @@
 """Signers' keys and clients' certificates, as files."""
 
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Final
 
-from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.text import read_text
-from tunnelplane.connect_proxy.subjects import Subject, SubjectError, encode_identity, read_subject
+from tunnelplane.connect_proxy.subjects import Subject, SubjectError, read_subject
+from tunnelplane.net.x509 import first_certificate
 
-# The proxy checks no dates, but a client's own TLS library may.
-_CERTIFICATE_LIFETIME: Final = timedelta(days=3650)
 _MAKE_KEY: Final = "give an unencrypted P-256 key in PEM, as `signer add --new-key` writes it"
 
 
@@ -66,23 +62,8 @@ def _read_key(path: Path) -> ec.EllipticCurvePrivateKey | ec.EllipticCurvePublic
 def read_certificate_subject(path: Path, oid: str) -> Subject:
     remedy = "give a client certificate in PEM, as `tunnelplane connect cert` writes it"
     try:
-        certificate = x509.load_pem_x509_certificate(read_text(path).encode())
-        return read_subject(certificate.public_bytes(Encoding.DER), oid)
+        return read_subject(first_certificate(read_text(path)), oid)
     except SubjectError as error:
         raise ConfigError(str(error), remedy, file=path) from None
     except ValueError:
         raise ConfigError("holds no certificate", remedy, file=path) from None
-
-
-def make_certificate(identity: str, oid: str, key: ec.EllipticCurvePrivateKey) -> str:
-    """A self-signed one: trust comes from the registry."""
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "tunnelplane client")])
-    now = datetime.now(UTC)
-    extension = x509.UnrecognizedExtension(x509.ObjectIdentifier(oid), encode_identity(identity))
-    builder = (
-        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
-        .not_valid_before(now - timedelta(hours=1))
-        .not_valid_after(now + _CERTIFICATE_LIFETIME)
-        .add_extension(extension, critical=False)
-    )
-    return builder.sign(key, SHA256()).public_bytes(Encoding.PEM).decode()

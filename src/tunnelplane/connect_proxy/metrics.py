@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 
-from prometheus_client import Counter, Gauge, Histogram
+from prometheus_client import Counter, Gauge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from tunnelplane.connect_proxy.streams import Watcher
 from tunnelplane.core.pump import Pipe
+from tunnelplane.histogram import Histogram
 
 _PREFIX = "tunnelplane_connect_"
+_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.5, 10)
 
 
 class Metrics(Collector):
@@ -17,9 +19,7 @@ class Metrics(Collector):
         self.requests = Counter(
             _PREFIX + "requests", "Requests, by answer.", ["status", "deny_reason"], registry=None
         )
-        self.decision_seconds = Histogram(
-            _PREFIX + "decision_seconds", "Time to authorize a request.", registry=None
-        )
+        self.decision_seconds = Histogram(_BUCKETS)
         self.revoked = Counter(_PREFIX + "revoked", "Tunnels that a recheck ended.", registry=None)
         self.links = Gauge(_PREFIX + "connections", "Clients' connections.", registry=None)
         self.tunnels: set[Watcher] = set()
@@ -31,8 +31,11 @@ class Metrics(Collector):
         self._to_destination += delivered
 
     def collect(self) -> Iterator[Metric]:
-        for metric in (self.requests, self.decision_seconds, self.revoked, self.links):
+        for metric in (self.requests, self.revoked, self.links):
             yield from metric.collect()
+        yield self.decision_seconds.collect(
+            _PREFIX + "decision_seconds", "Time to authorize a request."
+        )
         yield GaugeMetricFamily(_PREFIX + "tunnels", "Open tunnels.", len(self.tunnels))
         live = [watcher.pipe.counts() for watcher in self.tunnels if watcher.pipe]
         moved = CounterMetricFamily(_PREFIX + "bytes", "Payload bytes.", labels=["direction"])

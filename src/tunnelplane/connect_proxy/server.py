@@ -8,11 +8,9 @@ import trio
 from prometheus_client.registry import Collector
 
 from tunnelplane.config.addresses import Address
-from tunnelplane.config.errors import ConfigError
-from tunnelplane.config.text import read_text
 from tunnelplane.config.values import drain_timeout_ms
 from tunnelplane.connect_proxy.clients import Clients
-from tunnelplane.connect_proxy.config import ConnectConfig, Server
+from tunnelplane.connect_proxy.config import ConnectConfig
 from tunnelplane.connect_proxy.metrics import Metrics
 from tunnelplane.connect_proxy.pool import Pool, open_pool
 from tunnelplane.connect_proxy.requests import Door
@@ -20,12 +18,14 @@ from tunnelplane.connect_proxy.tracing import open_tracer
 from tunnelplane.connect_proxy.upstream import Upstream
 from tunnelplane.core.connection import open_connection
 from tunnelplane.core.connection_settings import settings_from_file
-from tunnelplane.core.pump import Pump, TlsContext, TlsError, TlsSettings
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import get_logger
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import accept_forever, listen
+from tunnelplane.net.tls import (
+    TlsFiles,
+)
 
 log = get_logger(__name__)
 
@@ -58,7 +58,8 @@ async def open_proxy(config: ConnectConfig, pump_name: str = "") -> AsyncIterato
             pump = connection.context.pump
         else:
             pump = await stack.enter_async_context(open_pump(pump_name))
-        tls = _load_tls(pump, config.server)
+        certificate, key = config.server.tls_cert_path, config.server.tls_key_path
+        tls = TlsFiles(True, certificate, key, any_client_certificate=True).load(pump.tls_context)
         tracer = stack.enter_context(open_tracer(config.observability.otlp_endpoint))
         pool = await stack.enter_async_context(open_pool(config.policy))
         routes = {
@@ -92,12 +93,3 @@ async def _accept(
     with listen(*address) as sockets, scope:
         task_status.started(Address(*sockets[0].getsockname()[:2]))
         await accept_forever(sockets, clients.on_connection)
-
-
-def _load_tls(pump: Pump, server: Server) -> TlsContext:
-    certificate, key = read_text(server.tls_cert_path), read_text(server.tls_key_path)
-    try:
-        return pump.tls_context(TlsSettings(True, certificate, key, any_client_certificate=True))
-    except TlsError as error:
-        remedy = "give a certificate and its key in PEM, as `tunnelplane init` writes them"
-        raise ConfigError(str(error), remedy, file=server.tls_cert_path) from None

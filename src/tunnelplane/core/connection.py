@@ -3,6 +3,7 @@
 import random
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from functools import lru_cache
 from typing import Final
 
 import trio
@@ -14,7 +15,7 @@ from tunnelplane.core.connection_failures import explain, unreachable
 from tunnelplane.core.connection_settings import Settings
 from tunnelplane.core.context import Context
 from tunnelplane.core.keepalive import run_with_keepalive
-from tunnelplane.core.pump import Link, LinkEnd, LinkFault, Pump, TlsContext, TlsError, TlsSettings
+from tunnelplane.core.pump import Link, LinkEnd, LinkFault, Pump, TlsContext
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.core.session import Handler, Session
 from tunnelplane.logs import Throttle, get_logger
@@ -67,7 +68,8 @@ class Connection:
         self._current: Session | None = None
         self._lifetime = trio.CancelScope(shield=True)
         self._pause = trio.CancelScope()
-        self._tls: tuple[TlsSettings, TlsContext] | None = None
+        # Loading the system's CAs is slow, so a context serves until its files change.
+        self._tls_context = lru_cache(maxsize=1)(context.pump.tls_context)
         self._throttle = Throttle(burst=5)
 
     async def wait_session(self) -> Session:
@@ -223,18 +225,8 @@ class Connection:
         return init
 
     def _load_tls(self) -> TlsContext | None:
-        settings = self.settings.tls()
-        if settings is None:
-            return None
-        if self._tls is None or self._tls[0] != settings:
-            try:
-                self._tls = settings, self.context.pump.tls_context(settings)
-            except TlsError as error:
-                file = self.settings.cert if "CA" not in str(error) else None
-                wanted = "a certificate and its own key" if file else "the CA's certificate"
-                remedy = f"give {wanted}, in PEM"
-                raise ConfigError(str(error), remedy, file=file or self.settings.ca) from None
-        return self._tls[1]
+        files = self.settings.tls()
+        return files.load(self._tls_context) if files else None
 
 
 @asynccontextmanager

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Final
 
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.errors import ConfigError
-from tunnelplane.config.text import read_text
 from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
-from tunnelplane.core.pump import TlsSettings
+from tunnelplane.net.tls import (
+    TlsFiles,
+)
 from tunnelplane.wire.topics import Topic
 
 if TYPE_CHECKING:
@@ -39,15 +40,13 @@ class Settings:
     # Opens and requests for this session go on to clients without the extension.
     relays_inbound: bool = False
 
-    def tls(self) -> TlsSettings | None:
+    def tls(self) -> TlsFiles | None:
         """Raises ConfigError."""
         if self.insecure:
             return None
         if bool(self.cert) != bool(self.key):
             raise ConfigError("a client certificate needs its key", "give both, or neither")
-        paths = (self.ca, self.cert, self.key)
-        ca, certificate, key = (read_text(path) if path else None for path in paths)
-        return TlsSettings(server=False, certificate=certificate, key=key, ca=ca)
+        return TlsFiles(server=False, certificate=self.cert, key=self.key, ca=self.ca)
 
 
 def settings_from_file(link: "GatewayLink") -> Settings:

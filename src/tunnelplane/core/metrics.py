@@ -1,19 +1,13 @@
 """The metrics of `expose`, `forward` and `sidecar`."""
 
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import Final
 
-from prometheus_client.core import (
-    CounterMetricFamily,
-    GaugeMetricFamily,
-    HistogramMetricFamily,
-    Metric,
-)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from tunnelplane.core.connection import Connection
-from tunnelplane.core.stats import OPEN_SECONDS_BUCKETS, Labels, Stats
+from tunnelplane.core.stats import Labels, Stats
 from tunnelplane.net.proxies.pool import Dialler
 
 _PREFIX: Final = "tunnelplane_sidecar_"
@@ -53,13 +47,8 @@ def _outcomes(stats: Stats) -> Iterator[Metric]:
     for family, counts in ((opens, stats.opens), (closes, stats.closes)):
         for labels, count in counts.items():
             family.add_metric(labels, count)
-    bounds = [*map(str, map(float, OPEN_SECONDS_BUCKETS)), "+Inf"]
-    latency = HistogramMetricFamily(
-        _PREFIX + "open_seconds",
-        "From a caller's open to its answer.",
-        buckets=list(zip(bounds, accumulate(stats.open_seconds_counts), strict=True)),
-        sum_value=stats.open_seconds_sum,
-    )
+    meaning = "From a caller's open to its answer."
+    latency = stats.open_seconds.collect(_PREFIX + "open_seconds", meaning)
     yield from (opens, closes, latency)
 
 

@@ -27,6 +27,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
+from tunnelplane.net.tls import (
+    TlsSettings,
+)
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Headers
 from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MAX_QUEUED_BYTES
@@ -34,31 +37,6 @@ from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MAX_QUEUED_BYTES
 Frame = pb.TunnelData | pb.TunnelAck | pb.ProxyHttpBodyChunk
 # An address as the socket module gives it.
 SourceAddress = tuple[Any, ...]
-
-
-class TlsError(Exception):
-    """A certificate, key or CA that cannot be loaded."""
-
-
-@dataclass(frozen=True, slots=True)
-class TlsSettings:
-    """TLS 1.2 or later, with ALPN `h2`. The values are PEM text.
-
-    A client checks the server's chain against `ca` (else the system's store) and its name. A
-    server with a `ca` demands a client certificate signed by it.
-
-    With `any_client_certificate`, a server demands a certificate and proof of its key, but checks
-    no chain or expiry, and a client must offer `h2`.
-    """
-
-    server: bool
-    certificate: str | None = None
-    key: str | None = None
-    ca: str | None = None
-    any_client_certificate: bool = False
-
-    def __repr__(self) -> str:
-        return f"TlsSettings(server={self.server})"
 
 
 class LinkFault(IntEnum):

@@ -1,15 +1,15 @@
-"""What an end counts. `admin.end_metrics` turns it into Prometheus metrics."""
+"""What an end counts. `core.metrics` turns it into Prometheus metrics."""
 
-from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Final, NamedTuple, Protocol
 
 from tunnelplane.core.pump import Endpoint, EndpointCounts
+from tunnelplane.histogram import Histogram
 from tunnelplane.wire.closes import Close
 
-OPEN_SECONDS_BUCKETS: Final = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_OPEN_BUCKETS: Final = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
 
 class Labels(NamedTuple):
@@ -55,8 +55,7 @@ class Stats:
         self.opens: Counter[tuple[str, str, str]] = Counter()
         # By role, protocol and reason.
         self.closes: Counter[tuple[str, str, str]] = Counter()
-        self.open_seconds_counts = [0] * (len(OPEN_SECONDS_BUCKETS) + 1)
-        self.open_seconds_sum = 0.0
+        self.open_seconds = Histogram(_OPEN_BUCKETS)
         self._live: set[Counted] = set()
         self._ended: defaultdict[Labels, Totals] = defaultdict(Totals)
 
@@ -71,10 +70,6 @@ class Stats:
 
     def count_open(self, labels: Labels, result: str) -> None:
         self.opens[labels.role, labels.protocol, result] += 1
-
-    def time_open(self, seconds: float) -> None:
-        self.open_seconds_counts[bisect_left(OPEN_SECONDS_BUCKETS, seconds)] += 1
-        self.open_seconds_sum += seconds
 
     def count_dropped(self, labels: Labels, datagrams: int) -> None:
         """Datagrams that no tunnel took."""

@@ -139,7 +139,7 @@ class OutboundTunnel(Tunnel):
         if self.state is State.OPENING:
             self.accept = accept
             self._context.stats.count_open(self.labels, "ok")
-            self._context.stats.time_open(trio.current_time() - self._started)
+            self._context.stats.open_seconds.observe(trio.current_time() - self._started)
             self._opened(accept.session_token)
         elif self.state is State.SUSPENDED and self.session:
             if accept.HasField("position"):

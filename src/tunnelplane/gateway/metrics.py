@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import product
 from typing import Final
 
-from prometheus_client import Histogram, Metric
+from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from tunnelplane.gateway.policy import Principal
+from tunnelplane.histogram import Histogram, collect_histograms
 from tunnelplane.wire.topics import Topic
 
 _PREFIX: Final = "tunnelplane_gateway_"
@@ -47,14 +48,7 @@ class GatewayMetrics:
         self.reconnects = self.unaudited_refusals = 0
         # For a flow that has no instance yet, and so moves nothing.
         self.unrouted = Tally()
-        self._open_seconds = Histogram(
-            _PREFIX + "open_seconds",
-            "From an open or request to the terminator's accept or response head.",
-            ("protocol",),
-            buckets=_OPEN_BUCKETS,
-            registry=None,
-        )
-        self.open_seconds = {name: self._open_seconds.labels(name) for name in _PROTOCOLS}
+        self.open_seconds = {name: Histogram(_OPEN_BUCKETS) for name in _PROTOCOLS}
         self.tallies: dict[tuple[str, str], Tally] = {}
         self._logins: Counter[tuple[str, str, str]] = Counter()
         self._services = _Names()
@@ -92,7 +86,8 @@ class GatewayMetrics:
         yield _counter(_PREFIX + "bytes", "Our callers' payload.", (*where, "direction"), moved)
         yield _counter(_PREFIX + "opens", "Opens and requests.", ("protocol", "result"), self.opens)
         yield _counter(_PREFIX + "closes", "Their ends.", ("protocol", "reason"), self.closes)
-        yield from self._open_seconds.collect()
+        waited = "From an open or request to the terminator's accept or response head."
+        yield collect_histograms(_PREFIX + "open_seconds", waited, "protocol", self.open_seconds)
         for name, meaning, label, counts in (
             ("dropped_frames", "Frames that were not passed on.", "reason", self.dropped),
             ("dropped_links", "Links that the gateway gave up.", "reason", self.links_dropped),

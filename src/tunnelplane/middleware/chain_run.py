@@ -203,7 +203,7 @@ class Passage:
             if decides:
                 self._denial = effect.denial
             shared.answered(stage, exchange, effect, decides and effect.denial is not None)
-        shared.counts.durations[stage.name].add(started and time.perf_counter() - started)
+        shared.counts.durations[stage.name].observe(started and time.perf_counter() - started)
         if self._metadata.pairs is not exchange.metadata:
             self._exchange = replace(self._exchange, metadata=self._metadata.pairs)
 

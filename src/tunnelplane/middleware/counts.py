@@ -1,26 +1,16 @@
 """What middleware counts. `metrics` turns it into Prometheus's form."""
 
-from bisect import bisect_left
 from collections import Counter, defaultdict
 from typing import Final
 
+from tunnelplane.histogram import Histogram
 from tunnelplane.middleware.errors import ERROR_KINDS
 
-SECONDS_BUCKETS: Final = (0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 0.5, 1, 5, 30)
-
-
-class Durations:
-    def __init__(self) -> None:
-        self.counts = [0] * (len(SECONDS_BUCKETS) + 1)
-        self.sum = 0.0
-
-    def add(self, seconds: float) -> None:
-        self.counts[bisect_left(SECONDS_BUCKETS, seconds)] += 1
-        self.sum += seconds
+_BUCKETS: Final = (0.0001, 0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 0.5, 1, 5, 30)
 
 
 class Counts:
-    """Every label comes from the sidecar's file or from our code, never from a request."""
+    """The counts of all chains. A label comes from the file or our code, never from a request."""
 
     def __init__(self) -> None:
         # By entry, target and outcome.
@@ -32,13 +22,13 @@ class Counts:
         self.rejected_metadata: Counter[tuple[str, str]] = Counter()
         self.blocked_headers: Counter[tuple[str, str]] = Counter()
         self.findings: Counter[tuple[str, str]] = Counter()
-        self.durations: defaultdict[str, Durations] = defaultdict(Durations)
+        self.durations: defaultdict[str, Histogram] = defaultdict(lambda: Histogram(_BUCKETS))
         self.admission_refusals = 0
         self.tunnel_refusals = 0
 
     def introduce(self, entry: str) -> None:
         """A series must exist before its first event for a rate to show that."""
-        self.durations.setdefault(entry, Durations())
+        self.durations.setdefault(entry, Histogram(_BUCKETS))
         for kind in ERROR_KINDS:
             self.errors[entry, kind] += 0
         for severity in ("low", "medium", "high"):

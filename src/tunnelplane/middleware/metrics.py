@@ -1,18 +1,12 @@
 """The `tunnelplane_middleware_*` metrics."""
 
 from collections.abc import Iterator, Mapping
-from itertools import accumulate
 from typing import Any, Final
 
-from prometheus_client.core import (
-    CounterMetricFamily,
-    GaugeMetricFamily,
-    HistogramMetricFamily,
-    Metric,
-)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from tunnelplane.middleware.counts import SECONDS_BUCKETS
+from tunnelplane.histogram import collect_histograms
 from tunnelplane.middleware.runtime import Middlewares
 
 _PREFIX: Final = "tunnelplane_middleware_"
@@ -51,11 +45,7 @@ class MiddlewareCollector(Collector):
             ("evaluations_waiting", "Requests that wait for one.", shared.admission.waiting),
         ):
             yield GaugeMetricFamily(_PREFIX + name, text, value)
-        bounds = [*map(str, map(float, SECONDS_BUCKETS)), "+Inf"]
-        durations = HistogramMetricFamily(
-            _PREFIX + "duration_seconds", "The time that a stage took.", labels=["middleware"]
+        meaning = "The time that a stage took."
+        yield collect_histograms(
+            _PREFIX + "duration_seconds", meaning, "middleware", counts.durations
         )
-        for entry, times in counts.durations.items():
-            buckets = list(zip(bounds, accumulate(times.counts), strict=True))
-            durations.add_metric([entry], buckets, times.sum)
-        yield durations

@@ -15,7 +15,6 @@ from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.sidecar import SidecarConfig
 from tunnelplane.core.connection import Connection, open_connection
 from tunnelplane.core.connection_settings import Settings, settings_from_file
-from tunnelplane.core.pump import TlsError
 from tunnelplane.forwards.listening import Listen, open_forward
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import get_logger
@@ -101,10 +100,7 @@ class Sidecar:
         """Find a bad key or certificate now, and not when the link is next lost."""
         settings.credentials()
         if tls := settings.tls():
-            try:
-                self.connection.context.pump.tls_context(tls)
-            except TlsError as error:
-                raise ConfigError(str(error), "give PEM files", key="gateway.tls") from None
+            tls.load(self.connection.context.pump.tls_context)
 
 
 def _settings(config: SidecarConfig) -> Settings:

@@ -9,7 +9,11 @@ import trio
 
 from testbed.certificates import make_certificate
 from tests.core.pump.peer import until
-from tunnelplane.core.pump import LinkFault, TlsError, TlsSettings
+from tunnelplane.core.pump import LinkFault
+from tunnelplane.net.tls import (
+    TlsError,
+    TlsSettings,
+)
 
 
 @pytest.fixture(scope="module")

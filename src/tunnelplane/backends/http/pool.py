@@ -13,6 +13,10 @@ from tunnelplane.config.backend import Backend
 from tunnelplane.core.context import Context
 from tunnelplane.net import sockets
 from tunnelplane.net.socket_stream import EagerStream
+from tunnelplane.net.tls import (
+    TlsSettings,
+    ssl_context,
+)
 from tunnelplane.wire.http.errors import Kind, failure
 
 DIAL_SECONDS: Final = 10.0
@@ -80,9 +84,7 @@ class Pool:
     def _tls(self) -> ssl.SSLContext | None:
         if not self._backend.url.startswith("https:"):
             return None
-        context = ssl.create_default_context()
-        context.set_alpn_protocols(["http/1.1"])
-        return context
+        return ssl_context(TlsSettings(server=False), "http/1.1")
 
     async def _dial(self) -> BackendConnection:
         url, tls = self._backend.url, self._tls

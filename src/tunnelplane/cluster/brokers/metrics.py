@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 
-from prometheus_client import Counter, Histogram, Metric
+from prometheus_client import Counter, Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from tunnelplane.histogram import Histogram
 
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5)
 _ERROR_KINDS = ("connection", "blocked", "full", "rejected", "unroutable", "unreadable")
@@ -14,12 +16,7 @@ class BrokerMetrics:
         # Plain integers, since these count every envelope.
         self.envelopes = 0
         self.bytes = 0
-        self.latency = Histogram(
-            "tunnelplane_broker_latency_seconds",
-            "Time from publishing a message to the broker's confirmation.",
-            buckets=_BUCKETS,
-            registry=None,
-        )
+        self.latency = Histogram(_BUCKETS)
         self.errors = Counter(
             "tunnelplane_broker_errors", "Broker failures, by kind.", ["kind"], registry=None
         )
@@ -37,5 +34,8 @@ class BrokerMetrics:
         yield CounterMetricFamily(
             "tunnelplane_broker_bytes", "Bytes given to the broker.", self.bytes
         )
-        yield from self.latency.collect()
+        yield self.latency.collect(
+            "tunnelplane_broker_latency_seconds",
+            "Time from publishing a message to the broker's confirmation.",
+        )
         yield from self.errors.collect()

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 
-from prometheus_client import Counter, Histogram, Metric
+from prometheus_client import Counter, Metric
 from prometheus_client.core import GaugeMetricFamily
+
+from tunnelplane.histogram import Histogram
 
 _BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5)
 _ERROR_KINDS = ("connection", "data_lost")
@@ -11,12 +13,7 @@ _ERROR_KINDS = ("connection", "data_lost")
 
 class RegistryMetrics:
     def __init__(self) -> None:
-        self.latency = Histogram(
-            "tunnelplane_registry_latency_seconds",
-            "Time of one round trip to the registry.",
-            buckets=_BUCKETS,
-            registry=None,
-        )
+        self.latency = Histogram(_BUCKETS)
         self.errors = Counter(
             "tunnelplane_registry_errors", "Registry failures, by kind.", ["kind"], registry=None
         )
@@ -29,5 +26,7 @@ class RegistryMetrics:
         yield GaugeMetricFamily(
             "tunnelplane_registry_gateways", "Live gateways, this one included.", gateways
         )
-        yield from self.latency.collect()
+        yield self.latency.collect(
+            "tunnelplane_registry_latency_seconds", "Time of one round trip to the registry."
+        )
         yield from self.errors.collect()

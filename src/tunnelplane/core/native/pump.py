@@ -12,12 +12,8 @@ from tunnelplane.core.native.events import Engine
 from tunnelplane.core.native.link import NativeLink
 from tunnelplane.core.native.port import NativePort
 from tunnelplane.core.native.tunnel import NativeBudget
-from tunnelplane.core.pump import (
-    Pump,
-    SourceAddress,
-    Stream,
-    StreamHandler,
-    TlsContext,
+from tunnelplane.core.pump import Pump, SourceAddress, Stream, StreamHandler, TlsContext
+from tunnelplane.net.tls import (
     TlsError,
     TlsSettings,
 )

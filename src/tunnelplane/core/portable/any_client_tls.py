@@ -4,8 +4,12 @@ from contextlib import suppress
 
 from OpenSSL import SSL, crypto
 
-from tunnelplane.core.portable.tls import StandardContext, TlsFailure, identity_file
-from tunnelplane.core.pump import LinkFault, TlsSettings
+from tunnelplane.core.portable.tls import StandardContext, TlsFailure
+from tunnelplane.core.pump import LinkFault
+from tunnelplane.net.tls import (
+    TlsSettings,
+    identity_file,
+)
 from tunnelplane.wire.limits import KIB
 
 _RECORD_BYTES = 16 * KIB

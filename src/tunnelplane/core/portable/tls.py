@@ -1,15 +1,10 @@
 """TLS for a link, on the standard library. No I/O: bytes go in and come out."""
 
-import os
 import ssl
-import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Protocol
 
-from tunnelplane.core.pump import LinkEnd, LinkFault, TlsError, TlsSettings
+from tunnelplane.core.pump import LinkEnd, LinkFault
+from tunnelplane.net.tls import TlsSettings, describe_tls_error, ssl_context
 from tunnelplane.wire.limits import KIB
 
 _RECORD_BYTES = 16 * KIB
@@ -39,63 +34,18 @@ class Context(Protocol):
     def start(self, server_name: str | None) -> Tls: ...
 
 
-def _load(settings: TlsSettings) -> ssl.SSLContext:
-    context = ssl.SSLContext(
-        ssl.PROTOCOL_TLS_SERVER if settings.server else ssl.PROTOCOL_TLS_CLIENT
-    )
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    context.options |= ssl.OP_NO_RENEGOTIATION
-    context.set_alpn_protocols(["h2"])
-    if settings.ca is not None:
-        with _loading("the CA"):
-            context.load_verify_locations(cadata=settings.ca.encode("ascii", "ignore").decode())
-        context.verify_mode = ssl.CERT_REQUIRED
-    elif not settings.server:
-        context.load_default_certs()
-    if settings.server or settings.certificate is not None or settings.key is not None:
-        with _loading("the certificate and key"), identity_file(settings) as path:
-            # Without a password, OpenSSL would ask the terminal for one.
-            context.load_cert_chain(path, password="")
-    return context
-
-
-@contextmanager
-def _loading(what: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ValueError) as error:
-        raise TlsError(f"cannot load {what}: {_reason(error)}") from error
-
-
-@contextmanager
-def identity_file(settings: TlsSettings) -> Iterator[str]:
-    """A file with the certificate and key, for OpenSSL. Where it can be, it is on no disk."""
-    content = f"{settings.certificate or ''}\n{settings.key or ''}\n".encode()
-    if sys.platform == "linux" and os.path.isdir("/proc/self/fd"):
-        with open(os.memfd_create("key"), "wb", buffering=0) as file:
-            file.write(content)
-            yield f"/proc/self/fd/{file.fileno()}"
-    else:
-        with tempfile.TemporaryDirectory() as directory:
-            path = Path(directory, "key.pem")
-            path.write_bytes(content)
-            yield str(path)
-
-
-def _reason(error: Exception) -> str:
-    reason: str | None = getattr(error, "reason", None)
-    return reason.lower().replace("_", " ") if reason else "it is not valid, unencrypted PEM"
-
-
 def _failure(error: ssl.SSLError) -> TlsFailure:
     if isinstance(error, ssl.SSLCertVerificationError):
         return TlsFailure(LinkFault.CERTIFICATE, error.verify_message)
-    return TlsFailure(LinkFault.TLS, _reason(error) if error.reason else str(error))
+    return TlsFailure(LinkFault.TLS, describe_tls_error(error) if error.reason else str(error))
 
 
 class StandardContext:
     def __init__(self, settings: TlsSettings) -> None:
-        self._context = _load(settings)
+        # Without Python's defaults, it accepts the same certificates as the native pump.
+        self._context = ssl_context(settings, "h2", python_defaults=False)
+        self._context.minimum_version = ssl.TLSVersion.TLSv1_2
+        self._context.options |= ssl.OP_NO_RENEGOTIATION
 
     def start(self, server_name: str | None) -> "StandardTls":
         try:

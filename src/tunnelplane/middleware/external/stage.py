@@ -11,7 +11,6 @@ from google.protobuf.struct_pb2 import Struct
 
 from tunnelplane.config.errors import BadValue, ConfigError
 from tunnelplane.config.middleware import Entry, MiddlewareSettings, Service
-from tunnelplane.config.text import read_text
 from tunnelplane.logs import get_logger
 from tunnelplane.middleware.api import Exchange
 from tunnelplane.middleware.effects import Effect
@@ -21,6 +20,10 @@ from tunnelplane.middleware.external import supervisor_pb2 as pb
 from tunnelplane.middleware.external.client import Client
 from tunnelplane.middleware.external.tokens import Signer
 from tunnelplane.middleware.stages import Stage
+from tunnelplane.net.tls import (
+    TlsFiles,
+    ssl_context,
+)
 
 log = get_logger(__name__)
 
@@ -144,13 +147,5 @@ def _blame(*path: str | int) -> Iterator[None]:
 
 
 def _tls(service: Service) -> ssl.SSLContext:
-    path = service.tls_ca_cert_path
-    try:
-        # Empty, it would mean the system's CAs.
-        authorities = read_text(path).encode("ascii", "ignore").decode() or "\n" if path else None
-        context = ssl.create_default_context(cadata=authorities)
-    except (ssl.SSLError, ValueError):
-        cause, remedy = "holds no certificate in PEM form", "give the authority's certificate"
-        raise ConfigError(cause, remedy, file=path) from None
-    context.set_alpn_protocols(["h2"])
-    return context
+    files = TlsFiles(server=False, ca=service.tls_ca_cert_path)
+    return files.load(lambda settings: ssl_context(settings, "h2"))

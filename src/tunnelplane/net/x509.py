@@ -1,20 +1,33 @@
-"""A private certificate authority: X.509 v3 (RFC 5280) with ECDSA on P-256.
+"""Reading and making certificates: X.509 v3 (RFC 5280), signed with ECDSA on P-256.
 
-The structures are spelled out here because the libraries that build certificates need Rust.
+The structures are spelled out here because the libraries that handle certificates need Rust.
+The curve's code is slow to import, so only the functions that make a certificate import it.
 """
 
+import base64
+import calendar
 import hashlib
 import ipaddress
+import re
 import secrets
+import ssl
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING, NamedTuple
 
-from Cryptodome.Hash import SHA256
-from Cryptodome.IO import PEM
-from Cryptodome.PublicKey import ECC
-from Cryptodome.Signature import DSS
-from Cryptodome.Util.asn1 import DerBitString, DerInteger, DerObject, DerObjectId, DerOctetString
+from Cryptodome.Util.asn1 import (
+    DerBitString,
+    DerInteger,
+    DerObject,
+    DerObjectId,
+    DerOctetString,
+    DerSequence,
+)
+
+if TYPE_CHECKING:
+    from Cryptodome.PublicKey.ECC import EccKey
 
 AUTHORITY_LIFETIME = timedelta(days=3650)
 LEAF_LIFETIME = timedelta(days=824)  # with the back-dating, the 825 days that macOS accepts
@@ -35,6 +48,82 @@ _DIGITAL_SIGNATURE = b"\x03\x02\x07\x80"  # KeyUsage bit 0
 _SIGN_CERTIFICATES_AND_CRLS = b"\x03\x02\x01\x06"  # KeyUsage bits 5 and 6
 _UTF8_STRING, _UTC_TIME, _GENERALIZED_TIME, _SEQUENCE, _SET = 0x0C, 0x17, 0x18, 0x30, 0x31
 _IMPLICIT, _EXPLICIT = 0x80, 0xA0  # plus the field's number
+_FIRST_CERTIFICATE = re.compile(r"-BEGIN CERTIFICATE-+(.*?)-+END", re.DOTALL)
+
+
+class Fields(NamedTuple):
+    """The parts of a certificate that we read, each still in DER."""
+
+    validity: bytes
+    # The SubjectPublicKeyInfo, byte for byte. A library would encode it anew.
+    public_key: bytes
+    # Each extension's object identifier, and the octet string that holds its value.
+    extensions: list[tuple[bytes, bytes]]
+
+    def extension_values(self, oid: str) -> list[bytes]:
+        """Raises ValueError."""
+        wanted = _oid(oid)
+        return [_content(DerOctetString(), value) for id, value in self.extensions if id == wanted]
+
+
+def first_certificate(pem: str) -> bytes:
+    """The DER of the first certificate in a PEM text. Raises ValueError."""
+    if not (found := _FIRST_CERTIFICATE.search(pem)):
+        raise ValueError("no certificate")
+    return base64.b64decode(found[1])
+
+
+def read_fields(der: bytes) -> Fields:
+    """Raises ValueError."""
+    try:
+        body = _members(_members(der)[0])
+        if body[0].startswith(bytes([_EXPLICIT])):  # the version, which is optional
+            del body[0]
+    except IndexError:
+        raise ValueError("no body") from None
+    _serial, _algorithm, _issuer, validity, _subject, public_key, *optional = body
+    extensions = [
+        (id, value)
+        for field in optional
+        if field.startswith(bytes([_EXPLICIT + 3]))
+        for id, *_critical, value in map(_members, _members(_content(DerObject(), field)))
+    ]
+    return Fields(validity, public_key, extensions)
+
+
+def expiry_of(pem: str) -> int | None:
+    """The first certificate's notAfter in Unix time, if it can be read."""
+    try:
+        _, not_after = _members(read_fields(first_certificate(pem)).validity)
+        text = _content(DerObject(), not_after).decode()
+        if not_after[0] == _UTC_TIME:
+            text = ("20" if text < "50" else "19") + text
+        return calendar.timegm(time.strptime(text, "%Y%m%d%H%M%SZ"))
+    except ValueError:
+        return None
+
+
+def read_utf8_string(der: bytes) -> str:
+    """Raises ValueError."""
+    return _content(DerObject(_UTF8_STRING), der).decode()
+
+
+def _members(sequence: bytes) -> list[bytes]:
+    """Each member's encoding, or b"" for an integer."""
+    try:
+        decoded = DerSequence().decode(sequence)
+    except IndexError:
+        raise ValueError("cut short") from None
+    members = (decoded[index] for index in range(len(decoded)))
+    return [member if isinstance(member, bytes) else b"" for member in members]
+
+
+def _content(kind: DerObject, der: bytes) -> bytes:
+    try:
+        content: bytes = kind.decode(der, strict=True).payload
+    except IndexError:
+        raise ValueError("cut short") from None
+    return content
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,12 +131,12 @@ class Certificate:
     """A certificate with its private key."""
 
     name: str
-    key: ECC.EccKey
+    key: "EccKey"
     der: bytes
 
     @property
     def certificate_pem(self) -> str:
-        return PEM.encode(self.der, "CERTIFICATE") + "\n"
+        return ssl.DER_cert_to_PEM_cert(self.der)
 
     @property
     def key_pem(self) -> str:
@@ -55,10 +144,12 @@ class Certificate:
 
 
 class Authority(Certificate):
+    """A private certificate authority."""
+
     def issue_server(self, hosts: Iterable[str]) -> Certificate:
         """`hosts` are IP addresses and ASCII host names."""
         name = "tunnelplane gateway"
-        key = ECC.generate(curve="P-256")
+        key = _new_key()
         extensions = (
             _extension(_SUBJECT_ALT_NAME, _sequence(*map(_general_name, hosts))),
             _extension(_BASIC_CONSTRAINTS, _sequence(), critical=True),
@@ -72,7 +163,7 @@ class Authority(Certificate):
 def new_authority() -> Authority:
     # A name of its own, so that two authorities can share a trust store.
     name = f"tunnelplane CA {secrets.token_hex(4)}"
-    key = ECC.generate(curve="P-256")
+    key = _new_key()
     extensions = (
         _extension(_BASIC_CONSTRAINTS, _sequence(_TRUE, DerInteger(0).encode()), critical=True),
         _extension(_KEY_USAGE, _SIGN_CERTIFICATES_AND_CRLS, critical=True),
@@ -80,14 +171,30 @@ def new_authority() -> Authority:
     return Authority(name, key, _sign(name, key, name, key, AUTHORITY_LIFETIME, extensions))
 
 
+def new_client_certificate(oid: str, identity: str) -> Certificate:
+    """A self-signed certificate that holds `identity` in the extension at `oid`."""
+    name, key = "tunnelplane client", _new_key()
+    extension = _extension(oid, _tagged(_UTF8_STRING, identity.encode()))
+    return Certificate(name, key, _sign(name, key, name, key, AUTHORITY_LIFETIME, [extension]))
+
+
+def _new_key() -> "EccKey":
+    from Cryptodome.PublicKey import ECC
+
+    return ECC.generate(curve="P-256")
+
+
 def _sign(
     subject: str,
-    subject_key: ECC.EccKey,
+    subject_key: "EccKey",
     issuer: str,
-    issuer_key: ECC.EccKey,
+    issuer_key: "EccKey",
     lifetime: timedelta,
     extensions: Iterable[bytes],
 ) -> bytes:
+    from Cryptodome.Hash import SHA256
+    from Cryptodome.Signature import DSS
+
     now = datetime.now(UTC)
     algorithm = _sequence(_oid(_ECDSA_WITH_SHA256))
     key_ids = (
@@ -108,7 +215,7 @@ def _sign(
     return _sequence(body, algorithm, DerBitString(signature).encode())
 
 
-def _key_id(key: ECC.EccKey) -> bytes:
+def _key_id(key: "EccKey") -> bytes:
     """RFC 7093, method 1."""
     return hashlib.sha256(key.public_key().export_key(format="SEC1")).digest()[:20]
 

@@ -1,0 +1,163 @@
+"""Loading TLS files, for a pump or for the standard library, and naming the one at fault."""
+
+import os
+import ssl
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Final, Literal, TypeVar
+
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.text import read_text
+
+TlsPart = Literal["certificate", "key", "ca"]
+_Context = TypeVar("_Context")
+
+_REMEDIES: Final[dict[TlsPart, str]] = {
+    "certificate": "give a whole certificate",
+    "key": "give the certificate's own private key, without a passphrase",
+    "ca": "give the authority's certificate",
+}
+
+
+class TlsError(Exception):
+    """A certificate, key or CA that cannot be loaded."""
+
+
+class TlsFileError(ConfigError):
+    """A TLS file that cannot be used. `part` says which of the three it is."""
+
+    def __init__(self, part: TlsPart, file: Path | None, cause: str, remedy: str = "") -> None:
+        super().__init__(cause, remedy or _REMEDIES[part], file=file)
+        self.part = part
+
+
+@dataclass(frozen=True, slots=True)
+class TlsSettings:
+    """One side's certificate, key and CA, as PEM text. A pump adds TLS 1.2 or later, and ALPN `h2`.
+
+    A client checks the server's chain against `ca` (else the system's store) and its name. A
+    server with a `ca` demands a client certificate signed by it.
+
+    With `any_client_certificate`, a pump's server demands a certificate and proof of its key, but
+    checks no chain or expiry, and a client must offer `h2`.
+    """
+
+    server: bool
+    certificate: str | None = None
+    key: str | None = None
+    ca: str | None = None
+    any_client_certificate: bool = False
+
+    def __repr__(self) -> str:
+        return f"TlsSettings(server={self.server})"
+
+
+@dataclass(frozen=True, slots=True)
+class TlsFiles:
+    """The paths from which `TlsSettings` are read. Its methods raise TlsFileError."""
+
+    server: bool
+    certificate: Path | None = None
+    key: Path | None = None
+    ca: Path | None = None
+    any_client_certificate: bool = False
+
+    def load(self, make: Callable[[TlsSettings], _Context]) -> _Context:
+        """Read the files afresh. `make` is a pump's `tls_context`, or `ssl_context`."""
+        settings = TlsSettings(
+            self.server,
+            self._read("certificate"),
+            self._read("key"),
+            self._read("ca"),
+            self.any_client_certificate,
+        )
+        try:
+            return make(settings)
+        except TlsError as error:
+            self.check_each(make)
+            raise TlsFileError("key", self.key or self.certificate, str(error)) from None
+
+    def check_each(self, make: Callable[[TlsSettings], object]) -> None:
+        """Try each file alone, since OpenSSL does not say which one it could not use."""
+        for part in ("certificate", "ca"):
+            if (text := self._read(part)) is not None:
+                try:
+                    make(TlsSettings(server=False, ca=text))
+                except TlsError:
+                    cause = "holds no certificate in PEM form"
+                    raise TlsFileError(part, getattr(self, part), cause) from None
+        if (key := self._read("key")) is not None and "PRIVATE KEY-----" not in key:
+            raise TlsFileError("key", self.key, "holds no private key in PEM form")
+
+    def _read(self, part: TlsPart) -> str | None:
+        path: Path | None = getattr(self, part)
+        try:
+            return read_text(path) if path else None
+        except ConfigError as error:
+            # The error has no file where the path may be a key's content.
+            raise TlsFileError(
+                part, path if error.file else None, error.cause, error.remedy
+            ) from None
+
+
+def ssl_context(
+    settings: TlsSettings, alpn: str = "", *, python_defaults: bool = True
+) -> ssl.SSLContext:
+    """A context of the standard library. Raises TlsError.
+
+    Python's defaults add checks that vary with its version, and obey SSLKEYLOGFILE.
+    """
+    # An empty text would mean the system's CAs.
+    ca = None if settings.ca is None else settings.ca.encode("ascii", "ignore").decode() or "\n"
+    with _loading("the CA"):
+        if python_defaults:
+            purpose = ssl.Purpose.CLIENT_AUTH if settings.server else ssl.Purpose.SERVER_AUTH
+            context = ssl.create_default_context(purpose, cadata=ca)
+        else:
+            side = ssl.PROTOCOL_TLS_SERVER if settings.server else ssl.PROTOCOL_TLS_CLIENT
+            context = ssl.SSLContext(side)
+            if ca:
+                context.load_verify_locations(cadata=ca)
+            elif not settings.server:
+                context.load_default_certs()
+    if ca:
+        context.verify_mode = ssl.CERT_REQUIRED
+    if alpn:
+        context.set_alpn_protocols([alpn])
+    if settings.server or settings.certificate is not None or settings.key is not None:
+        with _loading("the certificate and key"), identity_file(settings) as path:
+            # Without a password, OpenSSL would ask the terminal for one.
+            context.load_cert_chain(path, password="")
+    return context
+
+
+@contextmanager
+def _loading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        raise TlsError(f"cannot load {what}: {describe_tls_error(error)}") from error
+
+
+def describe_tls_error(error: Exception) -> str:
+    reason: str | None = getattr(error, "reason", None)
+    return reason.lower().replace("_", " ") if reason else "it is not valid, unencrypted PEM"
+
+
+@contextmanager
+def identity_file(settings: TlsSettings) -> Iterator[str]:
+    """A file with the certificate and key, for OpenSSL. Where it can be, it is on no disk."""
+    content = f"{settings.certificate or ''}\n{settings.key or ''}\n".encode()
+    if sys.platform == "linux" and os.path.isdir("/proc/self/fd"):
+        with open(os.memfd_create("key"), "wb", buffering=0) as file:
+            file.write(content)
+            yield f"/proc/self/fd/{file.fileno()}"
+    else:
+        with tempfile.TemporaryDirectory() as directory:
+            path = Path(directory, "key.pem")
+            path.write_bytes(content)
+            yield str(path)
