@@ -60,6 +60,7 @@ ROWS = {
     "Tunnels and requests of one sandbox": "sidecar.relay.sandbox: MAX_FLOWS",
     "TLS handshake;": "connect_proxy.clients: HANDSHAKE_SECONDS",
     "Client connections": "connect_proxy.clients: MAX_CONNECTIONS",
+    "Wait for clients to close": "connect_proxy.clients: LINGER_SECONDS",
     "Those that have had no": "connect_proxy.clients: MAX_UNPROVEN_CONNECTIONS UNPROVEN_SECONDS",
     "Unread bytes of a stream": "core.floods: RAW_INITIAL_WINDOW PIPE_WINDOW",
     "An identity;": "connect_proxy.subjects: MAX_IDENTITY_BYTES",

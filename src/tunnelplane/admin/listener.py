@@ -5,9 +5,7 @@ certificate, and cannot be cancelled while a client does not read.
 """
 
 import logging
-import socket
 import ssl
-from collections import Counter
 from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
@@ -22,6 +20,7 @@ from hypercorn.trio.worker_context import WorkerContext
 
 from tunnelplane.config.addresses import Address
 from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.net.listener import Accepted, GuardedListener, ListenerLimits
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import accept_forever, listen
 
@@ -58,11 +57,14 @@ async def _answer_whole_request(app: Any, scope: Any, receive: Any, send: Any) -
     await app(scope, receive_part, send_after_request)
 
 
-class _Connection(TCPServer):
+class _HttpServer(TCPServer):
+    """Hypercorn's server for one connection, whose deadline starts again after each request."""
+
     def __init__(
-        self, app: Any, config: Config, sock: socket.socket, tls: ssl.SSLContext | None
+        self, app: Any, config: Config, accepted: Accepted, tls: ssl.SSLContext | None
     ) -> None:
-        self._socket = trio.socket.from_stdlib_socket(sock)
+        self._scope = accepted.scope
+        self._socket = trio.socket.from_stdlib_socket(accepted.socket)
         stream: Any = trio.SocketStream(self._socket)
         if tls:
             stream = trio.SSLStream(stream, tls, server_side=True, https_compatible=True)
@@ -73,10 +75,9 @@ class _Connection(TCPServer):
             {},
             stream,
         )
-        self.life = trio.CancelScope(relative_deadline=REQUEST_SECONDS)
 
     async def serve(self) -> None:
-        with self.life, closing(self._socket):
+        with closing(self._socket):
             async with open_background() as nursery:
                 nursery.start_soon(self._close_when_cancelled)
                 await self.run()
@@ -88,7 +89,7 @@ class _Connection(TCPServer):
 
     async def protocol_send(self, event: Event) -> None:
         if isinstance(event, Updated) and event.idle:
-            self.life.relative_deadline = REQUEST_SECONDS
+            self._scope.deadline = trio.current_time() + REQUEST_SECONDS
         await super().protocol_send(event)
 
 
@@ -100,31 +101,22 @@ async def serve_app(
 ) -> None:
     """Serve an ASGI app until cancelled, and report the bound address. Raises ListenError."""
     config, throttle = _Settings(), Throttle(interval=10)
-    # Each one's peer, oldest first.
-    peers: dict[_Connection, str] = {}
+    # Nothing proves a connection here, so all of them count.
+    limits = ListenerLimits(unproven=MAX_CONNECTIONS, unproven_seconds=REQUEST_SECONDS)
 
-    async def serve(sock: socket.socket) -> None:
-        with sock, suppress(OSError):
-            peer, connection = sock.getpeername()[0], _Connection(app, config, sock, tls())
-            if len(peers) >= MAX_CONNECTIONS:
-                make_room()
-            peers[connection] = peer
+    async def serve(accepted: Accepted) -> None:
+        with suppress(OSError):
+            server = _HttpServer(app, config, accepted, tls())
             try:
-                await connection.serve()
+                await server.serve()
             except Exception as error:
-                throttle(log.warning, "admin connection failed", peer=peer, cause=repr(error))
-            finally:
-                peers.pop(connection, None)
-
-    def make_room() -> None:
-        [(crowded, _)] = Counter(peers.values()).most_common(1)
-        oldest = next(connection for connection, peer in peers.items() if peer == crowded)
-        del peers[oldest]
-        oldest.life.cancel()
+                throttle(
+                    log.warning, "admin connection failed", peer=accepted.source, cause=repr(error)
+                )
 
     with listen(address.host, address.port) as sockets:
         bound = Address(address.host, sockets[0].getsockname()[1])
         log.info("admin listening", address=bound, tls=tls() is not None)
         async with trio.open_nursery() as nursery:
             task_status.started(bound)
-            await accept_forever(sockets, lambda sock: nursery.start_soon(serve, sock))
+            await accept_forever(sockets, GuardedListener(nursery, serve, limits).accept)

@@ -3,12 +3,12 @@
 import hashlib
 import hmac
 import math
-from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Final
 
 from tunnelplane.admin.errors import ApiError
-from tunnelplane.gateway.anonymous_links import source_of
+from tunnelplane.net.failed_logins import FailedLogins
+from tunnelplane.net.listener import source_of
 
 MAX_GUESSES: Final = 10
 GUESS_WINDOW_SECONDS: Final = 60
@@ -16,21 +16,18 @@ _MAX_SOURCES: Final = 10_000
 
 
 class Logins:
+    """The check of each request's password, which shuts out a source that keeps guessing."""
+
     def __init__(self) -> None:
-        # When each source began to fail, and its different guesses. A stale client has only one.
-        self._guesses: OrderedDict[str, tuple[float, set[bytes]]] = OrderedDict()
+        self._failed = FailedLogins(MAX_GUESSES, GUESS_WINDOW_SECONDS, _MAX_SOURCES)
 
     def check(
         self, headers: Iterable[tuple[bytes, bytes]], password: str, client: str, now: float
     ) -> None:
         """Raises ApiError."""
         source = source_of(client)
-        began, guesses = self._guesses.get(source, (-math.inf, set()))
-        left = began + GUESS_WINDOW_SECONDS - now
-        if left <= 0:
-            began, guesses = now, set()
         # The right one is refused too, or the answer would still tell a guesser which it is.
-        if len(guesses) >= MAX_GUESSES:
+        if left := self._failed.seconds_over_limit(source, now):
             cause = f"{MAX_GUESSES} wrong passwords came from {source}"
             error = ApiError(429, "too_many_failures", cause, f"try again in {math.ceil(left)} s")
             raise error.with_header("retry-after", math.ceil(left))
@@ -40,10 +37,8 @@ class Logins:
         expected = hashlib.sha256(password.encode(errors="surrogateescape")).digest()
         if hmac.compare_digest(guess, expected):
             return
-        self._guesses[source] = began, guesses | {guess}
-        self._guesses.move_to_end(source)
-        if len(self._guesses) > _MAX_SOURCES:
-            self._guesses.popitem(last=False)
+        # A client with an outdated password repeats one guess, which counts once.
+        self._failed.add(source, now, guess)
         raise _unauthorized("that is not the admin password")
 
 

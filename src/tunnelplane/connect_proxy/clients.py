@@ -1,6 +1,5 @@
 """The connections of the proxy's clients, and their limits."""
 
-import socket
 from typing import Final
 
 import trio
@@ -12,7 +11,8 @@ from tunnelplane.connect_proxy.subjects import Subject, SubjectError, read_subje
 from tunnelplane.core.keepalive import run_with_keepalive
 from tunnelplane.core.pump import Link, LinkFault, Pump, Stream, TlsContext
 from tunnelplane.logs import Throttle, get_logger
-from tunnelplane.net.sockets import format_address
+from tunnelplane.net.listener import Accepted, Excess, GuardedListener, ListenerLimits
+from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire.grpc import Headers
 
 log = get_logger(__name__)
@@ -23,10 +23,13 @@ MAX_CONNECTIONS: Final = 10_000
 MAX_UNPROVEN_CONNECTIONS: Final = 1024
 UNPROVEN_SECONDS: Final = 60.0
 _KEEPALIVE_SECONDS: Final = 30.0
-_DRAIN_POLL_SECONDS: Final = 0.05
+# After a drain's last request, how long clients get to read what is queued and to close.
+LINGER_SECONDS: Final = 1.0
 
 
 class Clients:
+    """The proxy's side of every client's link."""
+
     def __init__(
         self,
         pump: Pump,
@@ -42,14 +45,13 @@ class Clients:
         self._door = door
         self._nursery = nursery
         self._links: set[Link] = set()
-        # The oldest comes first.
-        self._unproven: dict[Link, None] = {}
         self._requests = 0
+        # The drain waits here for a request or a link to end.
+        self._endings = trio.lowlevel.ParkingLot()
         self._throttle = Throttle(burst=10)
+        limits = ListenerLimits(MAX_CONNECTIONS, MAX_UNPROVEN_CONNECTIONS, UNPROVEN_SECONDS)
+        self.listener = GuardedListener(nursery, self._serve, limits, self._on_excess)
         metrics.links.set_function(lambda: len(self._links))
-
-    def on_connection(self, sock: socket.socket) -> None:
-        self._nursery.start_soon(self._serve, sock)
 
     async def drain(self, seconds: float) -> None:
         log.info("draining", in_flight=self._requests, seconds=seconds)
@@ -57,62 +59,46 @@ class Clients:
             link.refuse_new_streams()
         with trio.move_on_after(seconds):
             while self._requests:
-                await trio.sleep(_DRAIN_POLL_SECONDS)
-            # The last stream's end may still be queued.
-            await trio.sleep(_DRAIN_POLL_SECONDS)
+                await self._endings.park()
+            # A client that was sent a GOAWAY closes its link once it has read its last stream.
+            with trio.move_on_after(LINGER_SECONDS):
+                while self._links:
+                    await self._endings.park()
 
-    async def _serve(self, sock: socket.socket) -> None:
-        with sock:
-            try:
-                address = format_address(sock.getpeername())
-            except OSError:
-                return
-            if len(self._links) >= MAX_CONNECTIONS:
-                self._report(address, f"{MAX_CONNECTIONS} are open", "run more proxies")
-                return
-            await self._run(sock, address)
+    def _on_excess(self, excess: Excess, accepted: Accepted) -> None:
+        if excess is Excess.CONNECTIONS:
+            self._report(accepted.address, f"{MAX_CONNECTIONS} are open", "run more proxies")
 
-    async def _run(self, sock: socket.socket, address: str) -> None:
+    async def _serve(self, accepted: Accepted) -> None:
         client = None
 
         def on_stream(stream: Stream, headers: Headers) -> Watcher:
             nonlocal client
-            client = client or Client(
-                address, self._subject(link), lambda: self._unproven.pop(link, None)
-            )
+            client = client or Client(accepted.address, self._subject(link), accepted.add_proof)
             watcher = Watcher()
             self._requests += 1
             self._nursery.start_soon(self._answer, client, stream, headers, watcher)
             return watcher
 
-        link = self._pump.server_link(sock, self._tls, on_stream, raw=True)
-        if len(self._unproven) >= MAX_UNPROVEN_CONNECTIONS:
-            oldest = next(iter(self._unproven))
-            del self._unproven[oldest]
-            oldest.close()
+        link = self._pump.server_link(accepted.socket, self._tls, on_stream, raw=True)
         self._links.add(link)
-        self._unproven[link] = None
         try:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._limit_time, link, address)
+            async with open_background() as nursery:
+                nursery.start_soon(self._limit_handshake, link, accepted.address)
                 end = await run_with_keepalive(
                     link, interval=_KEEPALIVE_SECONDS, timeout=_KEEPALIVE_SECONDS
                 )
-                nursery.cancel_scope.cancel()
                 if end.fault not in (LinkFault.CLOSED, LinkFault.NETWORK):
                     remedy = "connect with TLS 1.2 or 1.3, ALPN h2 and a client certificate"
-                    self._report(address, end.detail, remedy)
+                    self._report(accepted.address, end.detail, remedy)
         finally:
             self._links.remove(link)
-            self._unproven.pop(link, None)
+            self._endings.unpark_all()
 
-    async def _limit_time(self, link: Link, address: str) -> None:
+    async def _limit_handshake(self, link: Link, address: str) -> None:
         await trio.sleep(HANDSHAKE_SECONDS)
         if link.peer_certificate() is None:
             self._report(address, f"no handshake within {HANDSHAKE_SECONDS:g} s", "speak TLS")
-        else:
-            await trio.sleep(UNPROVEN_SECONDS - HANDSHAKE_SECONDS)
-        if link in self._unproven:
             link.close()
 
     async def _answer(
@@ -125,6 +111,7 @@ class Clients:
             stream.reset()
         finally:
             self._requests -= 1
+            self._endings.unpark_all()
 
     def _subject(self, link: Link) -> Subject | SubjectError:
         try:

@@ -92,4 +92,4 @@ async def _accept(
 ) -> None:
     with listen(*address) as sockets, scope:
         task_status.started(Address(*sockets[0].getsockname()[:2]))
-        await accept_forever(sockets, clients.on_connection)
+        await accept_forever(sockets, clients.listener.accept)

@@ -9,6 +9,7 @@ from google.protobuf.message import DecodeError
 from tunnelplane.core.budget import CallerBudget
 from tunnelplane.core.pump import Framing, Outlet, Stream
 from tunnelplane.core.session import Session
+from tunnelplane.net.listener import Accepted
 from tunnelplane.sidecar.relay.flows import OVER_BUDGET, Flow, RequestFlow, TunnelFlow, check_size
 from tunnelplane.sidecar.relay.rules import Refusal, failed_response
 from tunnelplane.version import VERSION
@@ -170,12 +171,19 @@ class Sandbox:
 class Visitor:
     """The `core.pump.StreamHandler` of a stream that may become a sandbox."""
 
-    def __init__(self, relay: "RelayServer", stream: Stream) -> None:
+    def __init__(self, relay: "RelayServer", stream: Stream, accepted: Accepted) -> None:
         self.sandbox: Sandbox | None = None
         self.ended = False
-        self.since = trio.current_time()
         self._relay = relay
         self._stream = stream
+        self._accepted = accepted
+        self._settled = trio.Event()
+
+    async def await_init(self, seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            await self._settled.wait()
+        if not self._settled.is_set():
+            self.end(Status(Code.DEADLINE_EXCEEDED, f"no init within {seconds:g} s"))
 
     def on_headers(self, headers: Headers) -> None:
         pass
@@ -197,6 +205,8 @@ class Visitor:
     def end(self, status: Status) -> None:
         if self.sandbox:
             self.sandbox.leave()
+            self._accepted.remove_proof()
+        self._settled.set()
         self.sandbox, self.ended = None, True
         self._stream.finish(status.to_trailers())
 
@@ -212,3 +222,5 @@ class Visitor:
             self.end(admitted)
         else:
             self.sandbox = admitted
+            self._accepted.add_proof()
+            self._settled.set()

@@ -15,9 +15,10 @@ from tunnelplane.config.relay import Relay
 from tunnelplane.core.budget import CallerBudget
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.keepalive import run_with_keepalive
-from tunnelplane.core.pump import Link, Stream
+from tunnelplane.core.pump import Stream
 from tunnelplane.core.session import Session
 from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.net.listener import Accepted, Excess, GuardedListener, ListenerLimits
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import accept_forever, format_address, listen, listen_unix
 from tunnelplane.sidecar.relay.flows import RequestFlow, TunnelFlow
@@ -57,7 +58,6 @@ class RelayServer:
         # Budgets are handed on, so that coming back does not clear what a sandbox left queued.
         self._spare_memories: list[CallerBudget] = []
         self._inbound_numbers = itertools.count(1)
-        self._links = 0
         self._throttle = Throttle(burst=20)
 
     def reconfigure(self, config: Relay) -> None:
@@ -151,38 +151,37 @@ class RelayServer:
         with suppress(TunnelplaneError):
             await self._connection.first_session()
 
-        def on_connection(sock: socket.socket) -> None:
-            if self._links < self.rules.max_sessions + SPARE_LINKS:
-                self._links += 1
-                nursery.start_soon(self._serve_link, sock)
-            else:
-                sock.close()
-                self.report("", f"{self._links} links are open", "raise relay.max_sessions")
+        def accept(sock: socket.socket) -> None:
+            listener.limits = self._limits()  # A reload may have changed them.
+            listener.accept(sock)
 
         async with trio.open_nursery() as nursery:
-            await accept_forever(listeners, on_connection)
+            listener = GuardedListener(nursery, self._serve_link, self._limits(), self._on_excess)
+            await accept_forever(listeners, accept)
 
-    async def _serve_link(self, sock: socket.socket) -> None:
-        visitors: list[Visitor] = []
+    def _limits(self) -> ListenerLimits:
+        # A link outlasts its silent stream by a little, so that the stream is told why it ends.
+        return ListenerLimits(
+            self.rules.max_sessions + SPARE_LINKS, unproven_seconds=INIT_SECONDS + 2
+        )
 
+    def _on_excess(self, excess: Excess, accepted: Accepted) -> None:
+        if excess is Excess.CONNECTIONS:
+            cause = f"{self._limits().connections} links are open"
+            self.report("", cause, "raise relay.max_sessions")
+
+    async def _serve_link(self, accepted: Accepted) -> None:
         def on_stream(stream: Stream, headers: Headers) -> Visitor:
             stream.send_headers(RESPONSE_HEADERS)
-            visitor = Visitor(self, stream)
+            visitor = Visitor(self, stream, accepted)
             if status := check_request(headers):
                 visitor.end(status)
-            visitors[:] = [other for other in (*visitors, visitor) if not other.ended]
+            nursery.start_soon(visitor.await_init, INIT_SECONDS)
             return visitor
 
-        try:
-            with sock:
-                link = self._connection.context.pump.server_link(sock, None, on_stream)
-                async with open_background() as nursery:
-                    nursery.start_soon(_expire, link, visitors)
-                    await run_with_keepalive(
-                        link, interval=PING_SECONDS, timeout=PING_TIMEOUT_SECONDS
-                    )
-        finally:
-            self._links -= 1
+        async with open_background() as nursery:
+            link = self._connection.context.pump.server_link(accepted.socket, None, on_stream)
+            await run_with_keepalive(link, interval=PING_SECONDS, timeout=PING_TIMEOUT_SECONDS)
 
 
 def _hand_over(
@@ -200,22 +199,6 @@ def _hand_over(
         if sandbox.sdk == "python":  # its terminator refuses a request that may stream
             head.stream_response_indefinitely = False
         request.send_down(pb.DownstreamMessage(proxy_http_request=head))
-
-
-async def _expire(link: Link, visitors: list[Visitor]) -> None:
-    """End the streams that send no init, and the link once it has no use."""
-    in_use_at = trio.current_time()
-    while True:
-        await trio.sleep(INIT_SECONDS / 6)
-        now = trio.current_time()
-        for visitor in visitors:
-            if visitor.sandbox:
-                in_use_at = now
-            elif not visitor.ended and now - visitor.since >= INIT_SECONDS:
-                visitor.end(Status(Code.DEADLINE_EXCEEDED, f"no init within {INIT_SECONDS:g} s"))
-        if now - in_use_at > INIT_SECONDS:
-            link.close()
-            return
 
 
 @contextmanager
