@@ -107,7 +107,7 @@ class Budget(Protocol):
     def used(self) -> int:
         """What its outlets and endpoints have queued, plus Python's charges."""
 
-    def charge(self, amount: int) -> None:
+    def charge(self, amount: int, /) -> None:
         """Count bytes that Python holds. A negative amount releases them."""
 
 
@@ -121,10 +121,10 @@ class Outlet(Protocol):
     def queued(self) -> int:
         """Encoded bytes that wait for the link."""
 
-    def send(self, message: bytes) -> None:
+    def send(self, message: bytes, /) -> None:
         """Queue an encoded message behind this outlet's data."""
 
-    def send_frame(self, frame: Frame) -> None:
+    def send_frame(self, frame: Frame, /) -> None:
         """Queue a frame, with this outlet's id and, for data, its next seq.
 
         Acks go ahead of all data, but never overtake the first message queued on their outlet,
@@ -143,7 +143,7 @@ class Route(Protocol):
 
     def counts(self) -> RouteCounts: ...
 
-    def watch(self, on_moved: Callable[[], None]) -> None:
+    def watch(self, on_moved: Callable[[], None], /) -> None:
         """Let `Pump.report_routes` call `on_moved`. A watched route must be removed in the end."""
 
     def remove(self) -> None:
@@ -197,19 +197,19 @@ class Endpoint(Protocol):
 
     def counts(self) -> EndpointCounts: ...
 
-    def attach(self, sock: socket.socket) -> None:
+    def attach(self, sock: socket.socket, /) -> None:
         """Carry a connected socket from now on, starting with what has been received."""
 
     def attach_source(self, port: "DatagramPort", source: SourceAddress) -> None:
         """Carry the datagrams of one source of a shared socket."""
 
-    def read(self, max_bytes: int) -> bytes | None:
+    def read(self, max_bytes: int, /) -> bytes | None:
         """Take bytes, or one whole datagram: b"" at the fin, None if there is nothing yet.
 
         Returning b"" is what delivers the fin. What was received can be read until `close`.
         """
 
-    def write(self, data: bytes | memoryview) -> int:
+    def write(self, data: bytes | memoryview, /) -> int:
         """Send what credit and the link allow, and return how much that was, maybe 0.
 
         A datagram is sent whole, or dropped with a result of 0. Any other write that leaves no
@@ -218,7 +218,7 @@ class Endpoint(Protocol):
 
     def write_eof(self) -> None: ...
 
-    def send(self, message: bytes) -> None:
+    def send(self, message: bytes, /) -> None:
         """Queue an encoded message behind the data that has been written, also after a stop."""
 
     def stop_retaining(self) -> None:
@@ -320,7 +320,7 @@ class Stream(Protocol):
     def send_headers(self, headers: Headers) -> None:
         """A server's response headers. They come before anything else that it sends."""
 
-    def send(self, message: bytes) -> None:
+    def send(self, message: bytes, /) -> None:
         """Queue an encoded message ahead of every outlet's data.
 
         Past MAX_CONTROL_QUEUE_BYTES the link ends with `LinkFault.LIMIT`.

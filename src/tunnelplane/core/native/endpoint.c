@@ -39,9 +39,9 @@ static void finish_if_done(Endpoint *endpoint) {
 
 void endpoint_count_drop(Endpoint *endpoint, uint64_t *counter) {
     ++*counter;
-    if (!endpoint->drops_are_old_news)
+    if (!endpoint->drop_is_reported)
         wake(endpoint);
-    endpoint->drops_are_old_news = true;
+    endpoint->drop_is_reported = true;
 }
 
 static Bytes within_limit(const Endpoint *endpoint, Bytes bytes) {

@@ -45,7 +45,7 @@ struct Endpoint {
     _Atomic Ending ending; /* Python polls it without the lock, so it is set after `error` */
     int error;
     bool closed, draining;
-    bool python_waits, wake_waiting, drops_are_old_news;
+    bool python_waits, wake_waiting, drop_is_reported;
     uint64_t dropped_too_large, dropped_no_room;
 
     Sender sender;

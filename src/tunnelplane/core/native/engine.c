@@ -15,7 +15,7 @@
 
 void *object_new(Engine *engine, size_t size, void (*destroy)(Object *)) {
     Object *object = allocate_zeroed(size);
-    *object = (Object){engine, 1, ++engine->last_key, destroy};
+    *object = (Object){engine, 1, NULL, destroy};
     return object;
 }
 
@@ -308,6 +308,21 @@ static bool watch_counter(Engine *engine, int fd) {
     return fd >= 0 && !epoll_ctl(engine->epoll_fd, EPOLL_CTL_ADD, fd, &event);
 }
 
+/* Counting forks spares a call of getpid each time that a handle dies. */
+static unsigned forks;
+
+static void count_fork(void) {
+    forks++;
+}
+
+static void watch_forks(void) {
+    pthread_atfork(NULL, NULL, count_fork);
+}
+
+bool engine_is_inherited(const Engine *engine) {
+    return engine->forks != forks;
+}
+
 Engine *engine_new(void) {
     Engine *engine = allocate_zeroed(sizeof *engine);
     pthread_mutex_init(&engine->lock, NULL);
@@ -317,7 +332,9 @@ Engine *engine_new(void) {
     list_init(&engine->delayed);
     list_init(&engine->moved_routes);
     list_init(&engine->events);
-    engine->process = getpid();
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, watch_forks);
+    engine->forks = forks;
     engine->trim.run = trim_memory;
     engine->scratch = allocate(SCRATCH_BYTES);
     engine->sealed = allocate(SEALED_BYTES);

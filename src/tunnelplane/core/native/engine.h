@@ -15,7 +15,7 @@ typedef struct Engine Engine;
 typedef struct Object {
     Engine *engine;
     size_t references;
-    uint64_t key; /* names it in events */
+    void *handle; /* its Python object while that lives, guarded by the GIL */
     void (*destroy)(struct Object *);
 } Object;
 
@@ -95,13 +95,12 @@ Event *event_next(Engine *engine);
 struct Engine {
     pthread_mutex_t lock, turnstile;
     pthread_t thread;
-    pid_t process;
+    unsigned forks; /* how many lay between the first process and the one that made it */
     bool running, asleep;
     bool postponed; /* guarded by the GIL */
     _Atomic bool stopping;
     int epoll_fd, timer_fd, nudge_fd, events_fd;
     double now;
-    uint64_t last_key;
 
     Watch **watches; /* by descriptor, as epoll may report one that has since been given back */
     size_t watch_capacity;
@@ -128,6 +127,8 @@ Engine *engine_new(void);
 int engine_start(Engine *engine);
 void engine_stop(Engine *engine);
 void engine_free(Engine *engine);
+/* A forked child has no pump thread and shares its parent's epoll, so it must leave all alone. */
+bool engine_is_inherited(const Engine *engine);
 void engine_lock(Engine *engine);
 void engine_unlock(Engine *engine);
 /* Leaves the tasks that are due to `engine_catch_up`, unless the thread gets to them first. */

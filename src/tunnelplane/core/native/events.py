@@ -1,23 +1,20 @@
-"""Running the C engine, and handing its events to the objects that they are for."""
+"""Handing the C engine's events to their listeners, in Trio's thread."""
 
-from collections.abc import Callable
 from enum import IntEnum
-from typing import Final, NoReturn, Protocol
-from weakref import WeakValueDictionary
+from typing import Final
 
 import trio
 
-from tunnelplane.core.native import _pump
-from tunnelplane.logs import get_logger
-
-log = get_logger(__name__)
+from tunnelplane.core.callbacks import call_logged
+from tunnelplane.core.native._pump import Engine
+from tunnelplane.core.pump import LinkFault
 
 # Other tasks get a turn after this many.
 _EVENTS_PER_TURN: Final = 64
 
 
 class Event(IntEnum):
-    """As EventKind in engine.h."""
+    """The kind of an event, as EventKind in engine.h."""
 
     MESSAGE = 0
     UNUSUAL_MESSAGE = 1
@@ -32,53 +29,20 @@ class Event(IntEnum):
     HEARD = 10
 
 
-class Owner(Protocol):
-    def on_event(
-        self, kind: int, number: int, data: bytes, stream: "_pump.Stream | None", /
-    ) -> None: ...
-
-
-class Engine(trio.abc.Instrument):
-    def __init__(self) -> None:
-        self.handle, self._events_fd = _pump.engine_start()
-        # Links, endpoints and ports are here until they end.
-        self.owners: dict[int, Owner] = {}
-        self.route_watchers: dict[int, Callable[[], None]] = {}
-        # A budget has no end, but for its last reference.
-        self.budgets: WeakValueDictionary[int, Owner] = WeakValueDictionary()
-        trio.lowlevel.add_instrument(self)
-
-    def before_io_wait(self, timeout: float) -> None:
-        """All that the tasks of one turn have sent leaves in one write to each socket."""
-        _pump.engine_catch_up(self.handle)
-
-    async def run(self) -> NoReturn:
+async def serve_events(engine: Engine, scope: trio.CancelScope) -> None:
+    descriptor = engine.fileno()
+    with scope:
         while True:
-            await trio.lowlevel.wait_readable(self._events_fd)
-            for _ in range(_EVENTS_PER_TURN):
-                if not self.handle_next_event():
-                    break
+            await trio.lowlevel.wait_readable(descriptor)
+            handle_events(engine, _EVENTS_PER_TURN)
 
-    def handle_next_event(self) -> bool:
-        if (event := _pump.next_event(self.handle)) is None:
+
+def handle_events(engine: Engine, count: int) -> bool:
+    """Handle up to `count` events, and say whether more may be waiting."""
+    for _ in range(count):
+        if (event := engine.next_event()) is None:
             return False
-        kind, key, number, data, stream = event
-        if owner := self.owners.get(key) or self.budgets.get(key):
-            owner.on_event(kind, number, data, stream)
-        return True
-
-    def stop(self) -> None:
-        trio.lowlevel.remove_instrument(self)
-        _pump.engine_catch_up(self.handle)
-        _pump.engine_stop(self.handle)
-        self.owners.clear()
-
-
-def call_logged(callback: Callable[..., object], *arguments: object) -> bool:
-    """Call code that is not the pump's, and say whether it returned."""
-    try:
-        callback(*arguments)
-    except Exception:
-        log.exception("a handler failed")
-        return False
+        callback, arguments, link = event
+        if callback is not None and not call_logged(callback, *arguments) and link:
+            link.abort(LinkFault.INTERNAL, "a handler failed")
     return True

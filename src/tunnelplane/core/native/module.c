@@ -1,190 +1,148 @@
-/* The module `_pump`: handles, the engine and its events. */
+/* The module `_pump`, and its type Engine. */
 #include "handle.h"
 
 #include <errno.h>
-#include <unistd.h>
 
-/* A forked child has no pump thread, and shares its parent's epoll instance. */
-static bool is_inherited(const Engine *engine) {
-    return engine->process != getpid();
-}
+Imports imports;
 
-static void release_handle(PyObject *capsule) {
-    const char *name = PyCapsule_GetName(capsule);
-    Object *object = PyCapsule_GetPointer(capsule, name);
-    Engine *engine = object->engine;
-    if (!is_inherited(engine)) {
-        engine_lock(engine);
-        if (!strcmp(name, LINK))
-            link_abort((Link *)object, FAULT_CLOSED, "the link was closed");
-        else if (!strcmp(name, ENDPOINT))
-            endpoint_close((Endpoint *)object, false);
-        else if (!strcmp(name, PORT))
-            port_close((Port *)object);
-        else if (!strcmp(name, PIPE))
-            pipe_close((Pipe *)object);
-        object_release(object);
-        engine_unlock(engine);
-    }
-    Py_DECREF(PyCapsule_GetContext(capsule));
-}
-
-PyObject *handle_new(void *object, const char *name, PyObject *relative) {
-    PyObject *capsule = PyCapsule_New(object, name, release_handle);
-    PyObject *engine = PyCapsule_GetContext(relative);
-    if (capsule)
-        PyCapsule_SetContext(capsule, Py_NewRef(engine ? engine : relative));
-    return capsule;
-}
-
-#define CONVERTER(function, Type, name)                                                            \
-    int function(PyObject *capsule, void *out) {                                                   \
-        return (*(Type **)out = PyCapsule_GetPointer(capsule, name)) != NULL;                      \
-    }
-CONVERTER(as_engine, Engine, ENGINE)
-CONVERTER(as_budget, Budget, BUDGET)
-CONVERTER(as_link, Link, LINK)
-CONVERTER(as_stream, Stream, STREAM)
-CONVERTER(as_outlet, Outlet, OUTLET)
-CONVERTER(as_route, Route, ROUTE)
-CONVERTER(as_endpoint, Endpoint, ENDPOINT)
-CONVERTER(as_port, Port, PORT)
-CONVERTER(as_pipe, Pipe, PIPE)
-
-int as_bytes(PyObject *value, void *out) {
-    const char *data = NULL;
-    Py_ssize_t size = 0;
-    if (!PyArg_Parse(value, "z#", &data, &size))
-        return 0;
-    *(Bytes *)out = (Bytes){(const uint8_t *)data, (size_t)size};
-    return 1;
-}
-
-int as_id(PyObject *value, void *out) {
-    if (!as_bytes(value, out))
-        return 0;
-    if (((Bytes *)out)->data && ((Bytes *)out)->size <= MAX_KEY_BYTES)
-        return 1;
-    PyErr_Format(PyExc_ValueError, "an id is text of at most %zu bytes", MAX_KEY_BYTES);
-    return 0;
-}
-
-int as_ack(PyObject *value, void *out) {
-    unsigned seq, credits;
-    unsigned long long limit, delivered;
-    int fin;
-    if (!PyArg_Parse(value, "(IIKKp)", &seq, &credits, &limit, &delivered, &fin))
-        return 0;
-    *(Ack *)out = (Ack){seq, credits, limit, delivered, fin};
-    return 1;
-}
-
-static void free_engine(PyObject *capsule) {
-    Engine *engine = PyCapsule_GetPointer(capsule, ENGINE);
-    if (!is_inherited(engine)) {
-        engine_stop(engine);
-        engine_free(engine);
-    }
-}
-
-FUNCTION(engine_start) {
-    PARSE("");
+static PyObject *py_engine_new(PyTypeObject *type, PyObject *Py_UNUSED(arguments),
+                               PyObject *Py_UNUSED(keywords)) {
     Engine *engine = engine_new();
-    int error = engine ? engine_start(engine) : errno;
-    if (!error)
-        return Py_BuildValue("Ni", PyCapsule_New(engine, ENGINE, free_engine), engine->events_fd);
-    if (engine) {
-        engine_stop(engine);
-        engine_free(engine);
-    }
-    errno = error;
-    return PyErr_SetFromErrno(PyExc_OSError);
+    if (!engine)
+        return PyErr_SetFromErrno(PyExc_OSError);
+    Handle *self = (Handle *)PyType_GenericAlloc(type, 0);
+    if (!self)
+        return NULL;
+    self->engine = engine;
+    if ((errno = engine_start(engine)))
+        PyErr_SetFromErrno(PyExc_OSError);
+    else if ((self->listening = PySet_New(NULL)))
+        return (PyObject *)self;
+    Py_DECREF(self);
+    return NULL;
 }
 
-FUNCTION(engine_stop) {
-    Engine *engine;
-    PARSE("O&", as_engine, &engine);
-    engine_stop(engine);
+static METHOD(engine_fileno) {
+    return PyLong_FromLong(self->engine->events_fd);
+}
+
+static METHOD(engine_before_io_wait) {
+    engine_catch_up(self->engine);
     Py_RETURN_NONE;
 }
 
-FUNCTION(engine_catch_up) {
-    Engine *engine;
-    PARSE("O&", as_engine, &engine);
-    engine_catch_up(engine);
+static METHOD(engine_stop) {
+    engine_catch_up(self->engine);
+    engine_stop(self->engine);
+    Py_CLEAR(self->listening);
     Py_RETURN_NONE;
 }
 
-FUNCTION(next_event) {
-    Engine *engine;
-    PARSE("O&", as_engine, &engine);
-    engine_lock(engine);
-    Event *event = event_next(engine);
-    if (event && event->kind == EVENT_REQUEST)
-        object_retain(event->subject);
-    engine_unlock_lazily(engine);
+static PyObject *listener_of(const Handle *handle) {
+    return Py_NewRef(handle && handle->listener ? handle->listener : Py_None);
+}
+
+static PyObject *method_of_listener(const Handle *handle, PyObject *name) {
+    return handle && handle->listener ? PyObject_GetAttr(handle->listener, name)
+                                      : Py_NewRef(Py_None);
+}
+
+/* The event stays as it is until the next call, so it is read without the lock. */
+static METHOD(engine_next_event) {
+    Event *event = NULL;
+    LOCKED event = event_next(self->engine);
     if (!event)
         Py_RETURN_NONE;
-    /* The event stays as it is until the next call. */
-    PyObject *stream = event->kind == EVENT_REQUEST
-                           ? handle_new(event->subject, STREAM, FIRST_ARGUMENT)
-                           : Py_NewRef(Py_None);
-    return Py_BuildValue("iKKy#N", event->kind, (unsigned long long)event->owner->key,
-                         (unsigned long long)event->number,
-                         event->bytes.size ? (const char *)event->bytes.data : "",
-                         (Py_ssize_t)event->bytes.size, stream);
-}
+    Handle *owner = event->owner->handle;
+    PyObject *link = listener_of(!owner || Py_IS_TYPE(owner, &LinkType) ? owner : owner->link);
+    if (event->kind == EVENT_WAKE)
+        return Py_BuildValue("N()N", listener_of(owner), link);
 
-FUNCTION(key) {
-    PyObject *capsule;
-    PARSE("O!", &PyCapsule_Type, &capsule);
-    Object *object = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule));
-    if (PyCapsule_GetDestructor(capsule) != release_handle)
-        return PyErr_Format(PyExc_TypeError, "%R has no key", capsule);
-    return PyLong_FromUnsignedLongLong(object->key);
-}
-
-FUNCTION(budget_new) {
-    Engine *engine;
-    long long limit;
-    PARSE("O&L", as_engine, &engine, &limit);
-    engine_lock(engine);
-    Budget *budget = budget_new(engine, limit);
-    engine_unlock(engine);
-    return handle_new(budget, BUDGET, FIRST_ARGUMENT);
-}
-
-FUNCTION(budget_charge) {
-    Budget *budget;
-    long long amount, used = 0;
-    PARSE("O&L", as_budget, &budget, &amount);
-    LOCKED(budget) {
-        budget_charge(budget, amount);
-        used = budget->used;
+    const char *data = event->bytes.size ? (const char *)event->bytes.data : "";
+    Py_ssize_t size = (Py_ssize_t)event->bytes.size;
+    if (event->kind == EVENT_MESSAGE) {
+        PyObject *on_message = method_of_listener(event->subject->handle, imports.on_message);
+        return Py_BuildValue("N(y#)N", on_message, data, size, link);
     }
-    return PyLong_FromLongLong(used);
+
+    PyObject *on_event = method_of_listener(owner, imports.on_event);
+    bool accepts = event->kind == EVENT_REQUEST && link != Py_None;
+    if (accepts)
+        LOCKED object_retain(event->subject);
+    PyObject *stream =
+        accepts ? handle_new(&StreamType, event->subject, self, owner, NULL) : Py_NewRef(Py_None);
+    return Py_BuildValue("N(iKy#N)N", on_event, event->kind, (Count)event->number, data, size,
+                         stream, link);
 }
 
-static PyMethodDef engine_functions[] = {
-    ENTRY(engine_start),
-    ENTRY(engine_stop),
-    ENTRY(engine_catch_up),
-    ENTRY(next_event),
-    ENTRY(key),
-    ENTRY(budget_new),
-    ENTRY(budget_charge),
+static METHOD(engine_take_moved_routes) {
+    PyObject *routes = PyList_New(0);
+    bool failed = !routes;
+    LOCKED {
+        for (Node *node; !failed && (node = list_pop(&self->engine->moved_routes));) {
+            PyObject *route = CONTAINER(node, Route, moved)->object.handle;
+            failed = route && PyList_Append(routes, route);
+        }
+    }
+    if (failed)
+        Py_CLEAR(routes);
+    return routes;
+}
+
+static PyMethodDef engine_methods[] = {
+    ENTRY(engine, fileno, METH_NOARGS),
+    ENTRY(engine, before_io_wait, METH_O),
+    ENTRY(engine, stop, METH_NOARGS),
+    ENTRY(engine, next_event, METH_NOARGS),
+    ENTRY(engine, take_moved_routes, METH_NOARGS),
+    ENTRY(engine, new_link, KEYWORDS),
+    ENTRY(engine, new_port, METH_O),
+    ENTRY(engine, open_budget, KEYWORDS),
     {0},
 };
+static HANDLE_TYPE(Engine, .tp_new = py_engine_new, .tp_methods = engine_methods);
+
+static PyObject *import_from(const char *module_name, const char *name) {
+    PyObject *module = PyImport_ImportModule(module_name);
+    PyObject *value = module ? PyObject_GetAttrString(module, name) : NULL;
+    Py_XDECREF(module);
+    return value;
+}
+
+/* The module is never unloaded, so these references are never released. */
+static bool import_all(void) {
+    const char *pump = "tunnelplane.core.pump";
+    PyObject *getter, *endings;
+    return (imports.RouteCounts = import_from(pump, "RouteCounts")) &&
+           (imports.EndpointCounts = import_from(pump, "EndpointCounts")) &&
+           (imports.EndpointEnd = import_from(pump, "EndpointEnd")) &&
+           (imports.TunnelAck = import_from("tunnelplane.wire.tunnelplane_pb2", "TunnelAck")) &&
+           (endings = import_from(pump, "Ending")) &&
+           (imports.endings = PySequence_Tuple(endings)) &&
+           (getter = import_from("operator", "attrgetter")) &&
+           (imports.ack_fields = PyObject_CallFunction(getter, "sssss", "ack_seq", "credits",
+                                                       "limit", "delivered", "fin")) &&
+           (imports.data_fields = PyObject_CallFunction(getter, "sss", "data", "fin", "offset")) &&
+           (imports.option_fields =
+                PyObject_CallFunction(getter, "sssss", "framing", "wait_for_credit", "retain",
+                                      "max_bytes", "max_datagram_bytes")) &&
+           (imports.on_message = PyUnicode_InternFromString("on_message")) &&
+           (imports.on_event = PyUnicode_InternFromString("on_event")) &&
+           (imports.fileno = PyUnicode_InternFromString("fileno"));
+}
 
 PyMODINIT_FUNC PyInit__pump(void) {
+    static PyMethodDef functions[] = {{"tls_new", py_tls_new, METH_VARARGS, NULL}, {0}};
     static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_pump", .m_size = -1,
-                                     .m_methods = engine_functions};
+                                     .m_methods = functions};
     static bool prepared;
     if (!prepared && !(prepared = tables_seed() && transports_prepare()))
         return PyErr_Format(PyExc_ImportError, "OpenSSL: %s", tls_take_error("it cannot start"));
-    PyObject *module = PyModule_Create(&definition);
-    if (module && (PyModule_AddFunctions(module, link_functions) ||
-                   PyModule_AddFunctions(module, tunnel_functions)))
-        Py_CLEAR(module);
+    PyObject *module = import_all() ? PyModule_Create(&definition) : NULL;
+    PyTypeObject *types[] = {&EngineType, &BudgetType, &LinkType,     &StreamType, &PipeType,
+                             &OutletType, &RouteType,  &EndpointType, &PortType};
+    for (size_t i = 0; module && i < sizeof types / sizeof *types; i++)
+        if (PyModule_AddType(module, types[i]))
+            Py_CLEAR(module);
     return module;
 }

@@ -1,68 +1,70 @@
-/* The functions of `_pump` for TLS contexts, links, streams and pipes. */
+/* TLS contexts, and the types Link, Stream and Pipe of `_pump`. */
 #include "handle.h"
 
+#define TLS_CAPSULE "Tls"
+
 static void free_tls(PyObject *capsule) {
-    SSL_CTX_free(PyCapsule_GetPointer(capsule, TLS));
+    SSL_CTX_free(PyCapsule_GetPointer(capsule, TLS_CAPSULE));
 }
 
-FUNCTION(tls_new) {
+PyObject *py_tls_new(PyObject *Py_UNUSED(module), PyObject *arguments) {
     TlsSettings settings;
     int server, any_client_certificate;
-    PARSE("ppO&O&O&", &server, &any_client_certificate, as_bytes, &settings.certificate, as_bytes,
-          &settings.key, as_bytes, &settings.ca);
+    if (!PyArg_ParseTuple(arguments, "ppO&O&O&", &server, &any_client_certificate, as_bytes,
+                          &settings.certificate, as_bytes, &settings.key, as_bytes, &settings.ca))
+        return NULL;
     settings.server = server;
     settings.any_client_certificate = any_client_certificate;
     char detail[DETAIL_BYTES];
     SSL_CTX *context = tls_context_new(&settings, detail);
     if (!context)
         return PyErr_Format(PyExc_ValueError, "%s", detail);
-    return PyCapsule_New(context, TLS, free_tls);
+    return PyCapsule_New(context, TLS_CAPSULE, free_tls);
 }
 
-FUNCTION(link_new) {
-    Engine *engine;
+/* Link */
+
+KEYWORD_METHOD(engine_new_link) {
     PyObject *tls;
     const char *server_name;
     int raw;
-    PARSE("O&Ozp", as_engine, &engine, &tls, &server_name, &raw);
+    PARSE(NAMES("tls", "server_name", "raw"), "Ozp", &tls, &server_name, &raw);
     SSL_CTX *context = NULL;
-    if (tls != Py_None && !(context = PyCapsule_GetPointer(tls, TLS)))
+    if (tls != Py_None && !(context = PyCapsule_GetPointer(tls, TLS_CAPSULE)))
         return NULL;
-    engine_lock(engine);
-    Link *link = link_new(engine, context, server_name, raw);
-    engine_unlock(engine);
-    return handle_new(link, LINK, FIRST_ARGUMENT);
+    Link *link = NULL;
+    LOCKED link = link_new(self->engine, context, server_name, raw);
+    return handle_new(&LinkType, link, self, NULL, NULL);
 }
 
-FUNCTION(link_start) {
-    Link *link;
+ACTION(link_ping)
+ACTION(link_refuse_new_streams)
+ACTION(link_close)
+
+static METHOD(link_start) {
     int fd;
-    PARSE("O&i", as_link, &link, &fd);
-    LOCKED(link) link_start(link, fd);
+    if (!as_descriptor(argument, &fd))
+        return NULL;
+    LOCKED link_start(self->object, fd);
     Py_RETURN_NONE;
 }
 
-FUNCTION(link_ping) {
-    Link *link;
-    PARSE("O&", as_link, &link);
-    LOCKED(link) link_ping(link);
-    return PyLong_FromUnsignedLongLong(link->pings);
+/* Only Python's thread changes this count. */
+static METHOD(link_pings) {
+    return PyLong_FromUnsignedLongLong(((Link *)self->object)->pings);
 }
 
-FUNCTION(link_silence) {
-    Link *link;
+static METHOD(link_silence) {
     double silence = 0;
-    PARSE("O&", as_link, &link);
-    LOCKED(link) silence = link->object.engine->now - link->heard_at;
+    LOCKED silence = self->engine->now - ((Link *)self->object)->heard_at;
     return PyFloat_FromDouble(silence);
 }
 
-FUNCTION(link_peer_certificate) {
-    Link *link;
+static METHOD(link_peer_certificate) {
+    Link *link = self->object;
     uint8_t *der = NULL;
     int size = 0;
-    PARSE("O&", as_link, &link);
-    LOCKED(link) {
+    LOCKED {
         if (link->transport.peer_certificate)
             size = i2d_X509(link->transport.peer_certificate, &der);
     }
@@ -71,133 +73,123 @@ FUNCTION(link_peer_certificate) {
     return bytes;
 }
 
-FUNCTION(link_refuse_new_streams) {
-    Link *link;
-    PARSE("O&", as_link, &link);
-    LOCKED(link) link_refuse_new_streams(link);
-    Py_RETURN_NONE;
-}
-
-FUNCTION(link_can_open_stream) {
-    Link *link;
+static METHOD(link_can_open_stream) {
     bool can_open = false;
-    PARSE("O&", as_link, &link);
-    LOCKED(link) can_open = link_can_open_stream(link);
+    LOCKED can_open = link_can_open_stream(self->object);
     return PyBool_FromLong(can_open);
 }
 
-FUNCTION(link_close) {
-    Link *link;
-    PARSE("O&", as_link, &link);
-    LOCKED(link) link_close(link);
-    Py_RETURN_NONE;
-}
-
-FUNCTION(link_abort) {
-    Link *link;
+static KEYWORD_METHOD(link_abort) {
     int fault;
     const char *detail;
-    PARSE("O&is", as_link, &link, &fault, &detail);
-    LOCKED(link) link_abort(link, (Fault)fault, detail);
+    PARSE(NAMES("fault", "detail"), "is", &fault, &detail);
+    LOCKED link_abort(self->object, (Fault)fault, detail);
     Py_RETURN_NONE;
 }
 
-FUNCTION(stream_open) {
-    Link *link;
+static METHOD(link_open_stream) {
     Bytes headers;
+    if (!as_bytes(argument, &headers))
+        return NULL;
     Stream *stream = NULL;
-    PARSE("O&O&", as_link, &link, as_bytes, &headers);
-    LOCKED(link) stream = stream_open(link, headers);
-    return Py_BuildValue("NI", handle_new(stream, STREAM, FIRST_ARGUMENT), stream->id);
+    LOCKED stream = stream_open(self->object, headers);
+    return handle_new(&StreamType, stream, self, self, NULL);
 }
 
-FUNCTION(stream_send_headers) {
-    Stream *stream;
-    Bytes block;
-    PARSE("O&O&", as_stream, &stream, as_bytes, &block);
-    LOCKED(stream) stream_send_headers(stream, block);
-    Py_RETURN_NONE;
+static PyMethodDef link_methods[] = {
+    ENTRY(link, start, METH_O),
+    ENTRY(link, ping, METH_NOARGS),
+    ENTRY(link, silence, METH_NOARGS),
+    ENTRY(link, peer_certificate, METH_NOARGS),
+    ENTRY(link, refuse_new_streams, METH_NOARGS),
+    ENTRY(link, can_open_stream, METH_NOARGS),
+    ENTRY(link, open_stream, METH_O),
+    ENTRY(link, close, METH_NOARGS),
+    ENTRY(link, abort, KEYWORDS),
+    {0},
+};
+static PyGetSetDef link_properties[] = {PROPERTY(link, pings), {0}};
+HANDLE_TYPE(Link, .tp_methods = link_methods, .tp_getset = link_properties);
+
+/* Stream */
+
+BYTES_ACTION(stream_send_headers)
+BYTES_ACTION(stream_send)
+ACTION(stream_reset)
+
+static METHOD(stream_id) {
+    return PyLong_FromUnsignedLong(((Stream *)self->object)->id);
 }
 
-FUNCTION(stream_send) {
-    Stream *stream;
-    Bytes message;
-    PARSE("O&O&", as_stream, &stream, as_bytes, &message);
-    LOCKED(stream) stream_send(stream, message);
-    Py_RETURN_NONE;
-}
-
-FUNCTION(stream_finish) {
-    Stream *stream;
+static KEYWORD_METHOD(stream_finish) {
     Bytes trailers, response;
-    PARSE("O&O&O&", as_stream, &stream, as_bytes, &trailers, as_bytes, &response);
-    LOCKED(stream) stream_finish(stream, trailers, response);
+    PARSE(NAMES("trailers", "response"), "O&O&", as_bytes, &trailers, as_bytes, &response);
+    LOCKED stream_finish(self->object, trailers, response);
     Py_RETURN_NONE;
 }
 
-FUNCTION(stream_reset) {
-    Stream *stream;
-    PARSE("O&", as_stream, &stream);
-    LOCKED(stream) stream_reset(stream);
-    Py_RETURN_NONE;
-}
-
-FUNCTION(stream_offer) {
-    Stream *stream;
+static METHOD(stream_offer) {
     Bytes message;
+    if (!as_bytes(argument, &message))
+        return NULL;
     bool taken = false;
-    PARSE("O&O&", as_stream, &stream, as_bytes, &message);
-    LOCKED(stream) taken = dispatch_now(stream, message, NULL);
+    LOCKED taken = dispatch_now(self->object, message, NULL);
     return PyBool_FromLong(taken);
 }
 
-FUNCTION(pipe_new) {
-    Stream *stream;
+static KEYWORD_METHOD(stream_open_pipe) {
     int fd;
+    PyObject *wake;
+    PARSE(NAMES("sock", "wake"), "O&O", as_descriptor, &fd, &wake);
+    Stream *stream = self->object;
     Pipe *pipe = NULL;
-    PARSE("O&i", as_stream, &stream, &fd);
-    LOCKED(stream) {
+    LOCKED {
         if (stream->link->is_raw && !stream->pipe)
             pipe = pipe_new(stream, fd);
     }
-    return pipe ? handle_new(pipe, PIPE, FIRST_ARGUMENT)
-                : PyErr_Format(PyExc_ValueError, "the stream is not raw, or has a pipe");
+    if (!pipe)
+        return PyErr_Format(PyExc_ValueError, "the stream is not raw, or has a pipe");
+    return with_listener(handle_new(&PipeType, pipe, self, self->link, NULL), wake);
 }
 
-FUNCTION(pipe_state) {
-    Pipe *pipe, copy = {0};
-    PARSE("O&", as_pipe, &pipe);
-    LOCKED(pipe) copy = *pipe;
-    return Py_BuildValue("NKK", end_to_python(copy.ending, copy.error), (Count)copy.sent,
-                         (Count)copy.delivered);
-}
-
-FUNCTION(pipe_close) {
-    Pipe *pipe;
-    PARSE("O&", as_pipe, &pipe);
-    LOCKED(pipe) pipe_close(pipe);
-    Py_RETURN_NONE;
-}
-
-PyMethodDef link_functions[] = {
-    ENTRY(tls_new),
-    ENTRY(link_new),
-    ENTRY(link_start),
-    ENTRY(link_ping),
-    ENTRY(link_silence),
-    ENTRY(link_close),
-    ENTRY(link_abort),
-    ENTRY(stream_open),
-    ENTRY(stream_send_headers),
-    ENTRY(stream_send),
-    ENTRY(stream_finish),
-    ENTRY(stream_reset),
-    ENTRY(stream_offer),
-    ENTRY(link_peer_certificate),
-    ENTRY(link_refuse_new_streams),
-    ENTRY(link_can_open_stream),
-    ENTRY(pipe_new),
-    ENTRY(pipe_state),
-    ENTRY(pipe_close),
+static PyMethodDef stream_methods[] = {
+    ENTRY(stream, send_headers, METH_O),
+    ENTRY(stream, send, METH_O),
+    ENTRY(stream, finish, KEYWORDS),
+    ENTRY(stream, reset, METH_NOARGS),
+    ENTRY(stream, offer, METH_O),
+    ENTRY(stream, open_outlet, KEYWORDS),
+    ENTRY(stream, route, KEYWORDS),
+    ENTRY(stream, open_endpoint, KEYWORDS),
+    ENTRY(stream, open_pipe, KEYWORDS),
     {0},
 };
+static PyGetSetDef stream_properties[] = {PROPERTY(stream, id), {0}};
+HANDLE_TYPE(Stream, .tp_methods = stream_methods, .tp_getset = stream_properties);
+
+/* Pipe */
+
+static METHOD(pipe_end) {
+    Pipe copy = {0};
+    LOCKED copy = *(Pipe *)self->object;
+    return end_to_python(copy.ending, copy.error);
+}
+
+static METHOD(pipe_counts) {
+    Pipe copy = {0};
+    LOCKED copy = *(Pipe *)self->object;
+    return Py_BuildValue("KK", (Count)copy.sent, (Count)copy.delivered);
+}
+
+static METHOD(pipe_close) {
+    LOCKED pipe_close(self->object);
+    return handle_listen(self, Py_None) ? NULL : Py_NewRef(Py_None);
+}
+
+static PyMethodDef pipe_methods[] = {
+    ENTRY(pipe, counts, METH_NOARGS),
+    ENTRY(pipe, close, METH_NOARGS),
+    {0},
+};
+static PyGetSetDef pipe_properties[] = {PROPERTY(pipe, end), {0}};
+HANDLE_TYPE(Pipe, .tp_methods = pipe_methods, .tp_getset = pipe_properties);

@@ -1,338 +1,373 @@
-/* The functions of `_pump` for outlets, routes, endpoints and ports. */
+/* The types Budget, Outlet, Route, Endpoint and Port of `_pump`. core/pump.py describes them. */
 #include "handle.h"
 
 #include <errno.h>
-
-static bool share_engine(const void *one, const void *other) {
-    if (((const Object *)one)->engine == ((const Object *)other)->engine)
-        return true;
-    PyErr_SetString(PyExc_ValueError, "these objects belong to different pumps");
-    return false;
-}
 
 static PyObject *refuse_taken_id(void) {
     return PyErr_Format(PyExc_ValueError, "the id already has a route or an endpoint");
 }
 
-FUNCTION(outlet_new) {
-    Stream *stream;
-    Bytes id;
-    int framing;
-    Budget *budget;
-    Outlet *outlet = NULL;
-    PARSE("O&O&iO&", as_stream, &stream, as_id, &id, &framing, as_budget, &budget);
-    if (!share_engine(stream, budget))
-        return NULL;
-    LOCKED(stream) outlet = outlet_new(stream, id, (Framing)framing, budget);
-    return handle_new(outlet, OUTLET, FIRST_ARGUMENT);
+/* Borrows the handle of a NativeStream or NativePort, which must belong to the same engine. */
+static Handle *handle_in(PyObject *wrapper, PyTypeObject *type, const Handle *self) {
+    PyObject *attribute = PyObject_GetAttrString(wrapper, "handle");
+    Handle *handle = NULL;
+    bool parsed = attribute && PyArg_Parse(attribute, "O!", type, &handle);
+    Py_XDECREF(attribute);
+    return parsed && share_engine(self, handle) ? handle : NULL;
 }
 
-FUNCTION(outlet_queued) {
-    Outlet *outlet;
+/* Budget */
+
+KEYWORD_METHOD(engine_open_budget) {
+    long long limit;
+    PyObject *on_exceeded;
+    PARSE(NAMES("limit", "on_exceeded"), "LO", &limit, &on_exceeded);
+    Budget *budget = NULL;
+    LOCKED budget = budget_new(self->engine, limit);
+    PyObject *handle = handle_new(&BudgetType, budget, self, NULL, NULL);
+    /* A budget is never closed, so its listener must not keep it alive. */
+    if (handle)
+        ((Handle *)handle)->listener = Py_NewRef(on_exceeded);
+    return handle;
+}
+
+static METHOD(budget_used) {
+    long long used = 0;
+    LOCKED used = ((Budget *)self->object)->used;
+    return PyLong_FromLongLong(used);
+}
+
+static METHOD(budget_charge) {
+    long long amount;
+    if (!PyArg_Parse(argument, "L", &amount))
+        return NULL;
+    LOCKED budget_charge(self->object, amount);
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef budget_methods[] = {ENTRY(budget, charge, METH_O), {0}};
+static PyGetSetDef budget_properties[] = {PROPERTY(budget, used), {0}};
+HANDLE_TYPE(Budget, .tp_methods = budget_methods, .tp_getset = budget_properties);
+
+/* Outlet */
+
+KEYWORD_METHOD(stream_open_outlet) {
+    Bytes id;
+    int framing;
+    Handle *budget;
+    PARSE(NAMES("id", "framing", "budget"), "O&iO!", as_id, &id, &framing, &BudgetType, &budget);
+    if (!share_engine(self, budget))
+        return NULL;
+    Outlet *outlet = NULL;
+    LOCKED outlet = outlet_new(self->object, id, (Framing)framing, budget->object);
+    return handle_new(&OutletType, outlet, self, NULL, budget);
+}
+
+BYTES_ACTION(outlet_send)
+ACTION(outlet_discard)
+
+static METHOD(outlet_queued) {
     size_t queued = 0;
-    PARSE("O&", as_outlet, &outlet);
-    LOCKED(outlet) queued = outlet->charged;
+    LOCKED queued = ((Outlet *)self->object)->charged;
     return PyLong_FromSize_t(queued);
 }
 
-FUNCTION(outlet_send) {
-    Outlet *outlet;
-    Bytes message;
-    PARSE("O&O&", as_outlet, &outlet, as_bytes, &message);
-    LOCKED(outlet) outlet_send(outlet, message);
-    Py_RETURN_NONE;
-}
-
-FUNCTION(outlet_send_data) {
-    Outlet *outlet;
+static bool send_data_frame(Handle *self, PyObject *message) {
     Bytes payload;
-    int fin, has_offset;
+    int fin;
     Count offset;
-    PARSE("O&O&ppK", as_outlet, &outlet, as_bytes, &payload, &fin, &has_offset, &offset);
-    Frame frame = {.payload = payload, .fin = fin, .has_offset = has_offset, .offset = offset};
-    LOCKED(outlet) outlet_send_data(outlet, frame);
-    Py_RETURN_NONE;
+    PyObject *fields = PyObject_CallOneArg(imports.data_fields, message);
+    PyObject *has_offset = fields ? PyObject_CallMethod(message, "HasField", "s", "offset") : NULL;
+    bool parsed =
+        has_offset && PyArg_ParseTuple(fields, "O&pK", as_bytes, &payload, &fin, &offset);
+    if (parsed) {
+        Frame frame = {
+            .payload = payload, .fin = fin, .has_offset = has_offset == Py_True, .offset = offset};
+        LOCKED outlet_send_data(self->object, frame);
+    }
+    Py_XDECREF(has_offset);
+    Py_XDECREF(fields);
+    return parsed;
 }
 
-FUNCTION(outlet_send_ack) {
-    Outlet *outlet;
+static METHOD(outlet_send_frame) {
+    if (!Py_IS_TYPE(argument, (PyTypeObject *)imports.TunnelAck))
+        return send_data_frame(self, argument) ? Py_NewRef(Py_None) : NULL;
     Ack ack;
-    PARSE("O&O&", as_outlet, &outlet, as_ack, &ack);
-    LOCKED(outlet) outlet_send_ack(outlet, &ack);
-    Py_RETURN_NONE;
-}
-
-FUNCTION(outlet_discard) {
-    Outlet *outlet;
-    PARSE("O&", as_outlet, &outlet);
-    LOCKED(outlet) outlet_discard(outlet);
-    Py_RETURN_NONE;
-}
-
-FUNCTION(route_new) {
-    Stream *stream;
-    Bytes id;
-    Outlet *outlet;
-    Count capacity, max_bytes;
-    Route *route = NULL;
-    PARSE("O&O&O&KK", as_stream, &stream, as_id, &id, as_outlet, &outlet, &capacity, &max_bytes);
-    if (!share_engine(stream, outlet))
+    if (!as_ack(argument, &ack))
         return NULL;
-    LOCKED(stream) {
-        if (!id_is_taken(stream, id))
-            route = route_new(stream, id, outlet, capacity, max_bytes);
-    }
-    return route ? handle_new(route, ROUTE, FIRST_ARGUMENT) : refuse_taken_id();
-}
-
-FUNCTION(route_counts) {
-    Route *route;
-    PARSE("O&", as_route, &route);
-    return Py_BuildValue("KKKN", (Count)route->data_frames, (Count)route->ack_frames,
-                         (Count)route->payload_bytes, PyBool_FromLong(route->fin));
-}
-
-FUNCTION(take_moved_routes) {
-    Engine *engine;
-    PARSE("O&", as_engine, &engine);
-    engine_lock(engine);
-    Node *list = &engine->moved_routes;
-    size_t size = 0;
-    for (Node *node = list->next; node != list; node = node->next)
-        size += sizeof(uint64_t);
-    PyObject *keys = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
-    for (size_t at = 0; keys && at < size; at += sizeof(uint64_t)) {
-        Route *route = CONTAINER(list_pop(list), Route, moved);
-        memcpy(PyBytes_AS_STRING(keys) + at, &route->object.key, sizeof(uint64_t));
-    }
-    engine_unlock(engine);
-    return keys;
-}
-
-FUNCTION(route_remove) {
-    Route *route;
-    PARSE("O&", as_route, &route);
-    LOCKED(route) route_remove(route);
+    LOCKED outlet_send_ack(self->object, &ack);
     Py_RETURN_NONE;
 }
 
-FUNCTION(endpoint_new) {
-    Stream *stream;
+static PyMethodDef outlet_methods[] = {
+    ENTRY(outlet, send, METH_O),
+    ENTRY(outlet, send_frame, METH_O),
+    ENTRY(outlet, discard, METH_NOARGS),
+    {0},
+};
+static PyGetSetDef outlet_properties[] = {PROPERTY(outlet, queued), {0}};
+HANDLE_TYPE(Outlet, .tp_methods = outlet_methods, .tp_getset = outlet_properties);
+
+/* Route */
+
+KEYWORD_METHOD(stream_route) {
     Bytes id;
-    Budget *budget;
+    Handle *outlet;
+    Count capacity = MAX_QUEUED_BYTES, max_bytes = 0;
+    PARSE(NAMES("id", "outlet", "capacity", "max_bytes"), "O&O!|$KK", as_id, &id, &OutletType,
+          &outlet, &capacity, &max_bytes);
+    if (!share_engine(self, outlet))
+        return NULL;
+    Route *route = NULL;
+    LOCKED {
+        if (!id_is_taken(self->object, id))
+            route = route_new(self->object, id, outlet->object, capacity, max_bytes);
+    }
+    return route ? handle_new(&RouteType, route, self, NULL, outlet->budget) : refuse_taken_id();
+}
+
+static METHOD(route_counts) {
+    Route *route = self->object;
+    return named_tuple(imports.RouteCounts,
+                       Py_BuildValue("KKKN", (Count)route->data_frames, (Count)route->ack_frames,
+                                     (Count)route->payload_bytes, PyBool_FromLong(route->fin)));
+}
+
+static METHOD(route_watch) {
+    return handle_listen(self, argument) ? NULL : Py_NewRef(Py_None);
+}
+
+static METHOD(route_remove) {
+    LOCKED route_remove(self->object);
+    return py_route_watch(self, Py_None);
+}
+
+static PyMethodDef route_methods[] = {
+    ENTRY(route, counts, METH_NOARGS),
+    ENTRY(route, watch, METH_O),
+    ENTRY(route, remove, METH_NOARGS),
+    {0},
+};
+HANDLE_TYPE(Route, .tp_methods = route_methods);
+
+/* Endpoint */
+
+static int as_options(PyObject *value, void *out) {
     int framing, wait_for_credit, retain;
     Count max_bytes, max_datagram_bytes;
-    Endpoint *endpoint = NULL;
-    PARSE("O&O&O&ippKK", as_stream, &stream, as_id, &id, as_budget, &budget, &framing,
-          &wait_for_credit, &retain, &max_bytes, &max_datagram_bytes);
-    if (!share_engine(stream, budget))
-        return NULL;
-    EndpointOptions options = {(Framing)framing, wait_for_credit, retain, max_bytes,
-                               max_datagram_bytes};
-    LOCKED(stream) {
-        if (!id_is_taken(stream, id))
-            endpoint = endpoint_new(stream, id, &options, budget);
-    }
-    return endpoint ? handle_new(endpoint, ENDPOINT, FIRST_ARGUMENT) : refuse_taken_id();
+    PyObject *fields = PyObject_CallOneArg(imports.option_fields, value);
+    int parsed = fields && PyArg_ParseTuple(fields, "ippKK", &framing, &wait_for_credit, &retain,
+                                            &max_bytes, &max_datagram_bytes);
+    if (parsed)
+        *(EndpointOptions *)out = (EndpointOptions){(Framing)framing, wait_for_credit, retain,
+                                                    max_bytes, max_datagram_bytes};
+    Py_XDECREF(fields);
+    return parsed;
 }
 
-FUNCTION(endpoint_end) {
-    Endpoint *endpoint;
-    PARSE("O&", as_endpoint, &endpoint);
+KEYWORD_METHOD(stream_open_endpoint) {
+    Bytes id;
+    EndpointOptions options;
+    Handle *budget;
+    PyObject *wake;
+    PARSE(NAMES("id", "options", "budget", "wake"), "O&O&O!O", as_id, &id, as_options, &options,
+          &BudgetType, &budget, &wake);
+    if (!share_engine(self, budget))
+        return NULL;
+    Endpoint *endpoint = NULL;
+    LOCKED {
+        if (!id_is_taken(self->object, id))
+            endpoint = endpoint_new(self->object, id, &options, budget->object);
+    }
+    if (!endpoint)
+        return refuse_taken_id();
+    return with_listener(handle_new(&EndpointType, endpoint, self, self->link, budget), wake);
+}
+
+BYTES_ACTION(endpoint_send)
+ACTION(endpoint_write_eof)
+ACTION(endpoint_stop_retaining)
+ACTION(endpoint_suspend)
+ACTION(endpoint_drain)
+
+static METHOD(endpoint_end) {
+    Endpoint *endpoint = self->object;
     Ending ending = endpoint->ending;
     return end_to_python(ending, ending == RUNNING ? 0 : endpoint->error);
 }
 
-FUNCTION(endpoint_queued) {
-    Endpoint *endpoint;
+static METHOD(endpoint_queued) {
     size_t queued = 0;
-    PARSE("O&", as_endpoint, &endpoint);
-    LOCKED(endpoint) queued = endpoint_queued(endpoint);
+    LOCKED queued = endpoint_queued(self->object);
     return PyLong_FromSize_t(queued);
 }
 
-FUNCTION(endpoint_counts) {
-    Endpoint *endpoint, copy = {0};
+static METHOD(endpoint_counts) {
+    Endpoint *endpoint = self->object, copy = {0};
     double stalled = 0;
-    PARSE("O&", as_endpoint, &endpoint);
-    LOCKED(endpoint) {
-        endpoint->drops_are_old_news = false;
-        stalled = sender_stalled_seconds(&endpoint->sender, endpoint->object.engine->now);
+    LOCKED {
+        endpoint->drop_is_reported = false;
+        stalled = sender_stalled_seconds(&endpoint->sender, self->engine->now);
         copy = *endpoint;
     }
-    return Py_BuildValue("KKKKdKKK", (Count)copy.sender.sent, (Count)copy.delivered,
-                         (Count)copy.dropped_too_large, (Count)copy.dropped_no_room, stalled,
-                         (Count)copy.receiver.window, (Count)endpoint_unacked(&copy),
-                         (Count)sender_available(&copy.sender));
+    return named_tuple(imports.EndpointCounts,
+                       Py_BuildValue("KKKKdKKK", (Count)copy.sender.sent, (Count)copy.delivered,
+                                     (Count)copy.dropped_too_large, (Count)copy.dropped_no_room,
+                                     stalled, (Count)copy.receiver.window,
+                                     (Count)endpoint_unacked(&copy),
+                                     (Count)sender_available(&copy.sender)));
 }
 
 static bool can_attach(const Endpoint *endpoint) {
     return endpoint_is_running(endpoint) && !endpoint->carrier;
 }
 
-FUNCTION(endpoint_attach) {
-    Endpoint *endpoint;
+static METHOD(endpoint_attach) {
     int fd;
-    PARSE("O&i", as_endpoint, &endpoint, &fd);
+    if (!as_descriptor(argument, &fd))
+        return NULL;
+    Endpoint *endpoint = self->object;
     bool datagrams = endpoint->options.framing == FRAMING_DATAGRAM;
-    LOCKED(endpoint) {
+    LOCKED {
         if (can_attach(endpoint))
             (datagrams ? port_attach_connected : socket_attach)(endpoint, fd);
     }
     Py_RETURN_NONE;
 }
 
-FUNCTION(endpoint_attach_source) {
-    Endpoint *endpoint;
-    Port *port;
-    Bytes address;
-    PARSE("O&O&O&", as_endpoint, &endpoint, as_port, &port, as_bytes, &address);
-    if (!share_engine(endpoint, port))
-        return NULL;
+static KEYWORD_METHOD(endpoint_attach_source) {
+    PyObject *wrapper, *source;
+    PARSE(NAMES("port", "source"), "OO", &wrapper, &source);
+    Endpoint *endpoint = self->object;
     if (endpoint->options.framing != FRAMING_DATAGRAM)
         return PyErr_Format(PyExc_ValueError, "only an endpoint for datagrams has a source");
-    LOCKED(endpoint) {
-        if (can_attach(endpoint))
-            port_attach_source(endpoint, port, address);
+    Handle *port = handle_in(wrapper, &PortType, self);
+    PyObject *packed = port ? PyObject_CallMethod(wrapper, "pack", "(O)", source) : NULL;
+    Bytes address;
+    bool parsed = packed && as_bytes(packed, &address);
+    LOCKED {
+        if (parsed && can_attach(endpoint))
+            port_attach_source(endpoint, port->object, address);
     }
-    Py_RETURN_NONE;
+    Py_XDECREF(packed);
+    return parsed ? Py_NewRef(Py_None) : NULL;
 }
 
-FUNCTION(endpoint_read) {
-    Endpoint *endpoint;
+static METHOD(endpoint_read) {
     Py_ssize_t max_bytes, size = -1;
+    if (!PyArg_Parse(argument, "n", &max_bytes))
+        return NULL;
     PyObject *bytes = NULL;
-    PARSE("O&n", as_endpoint, &endpoint, &max_bytes);
-    LOCKED(endpoint) {
-        size = endpoint_begin_read(endpoint, (size_t)max_bytes);
+    LOCKED {
+        size = endpoint_begin_read(self->object, (size_t)max_bytes);
         if (size >= 0 && (bytes = PyBytes_FromStringAndSize(NULL, size)) && size)
-            endpoint_read(endpoint, (uint8_t *)PyBytes_AS_STRING(bytes), (size_t)size);
+            endpoint_read(self->object, (uint8_t *)PyBytes_AS_STRING(bytes), (size_t)size);
     }
     return size < 0 ? Py_NewRef(Py_None) : bytes;
 }
 
-FUNCTION(endpoint_write) {
-    Endpoint *endpoint;
+static METHOD(endpoint_write) {
     Py_buffer buffer;
+    if (PyObject_GetBuffer(argument, &buffer, PyBUF_SIMPLE))
+        return NULL;
     size_t written = 0;
-    PARSE("O&y*", as_endpoint, &endpoint, &buffer);
-    LOCKED(endpoint) written = endpoint_write(endpoint, (Bytes){buffer.buf, (size_t)buffer.len});
+    LOCKED written = endpoint_write(self->object, (Bytes){buffer.buf, (size_t)buffer.len});
     PyBuffer_Release(&buffer);
     return PyLong_FromSize_t(written);
 }
 
-FUNCTION(endpoint_send) {
-    Endpoint *endpoint;
-    Bytes message;
-    PARSE("O&O&", as_endpoint, &endpoint, as_bytes, &message);
-    LOCKED(endpoint) endpoint_send(endpoint, message);
-    Py_RETURN_NONE;
-}
-
-#define ENDPOINT_ACTION(name)                                                                      \
-    FUNCTION(name) {                                                                               \
-        Endpoint *endpoint;                                                                        \
-        PARSE("O&", as_endpoint, &endpoint);                                                       \
-        LOCKED(endpoint) name(endpoint);                                                           \
-        Py_RETURN_NONE;                                                                            \
-    }
-ENDPOINT_ACTION(endpoint_write_eof)
-ENDPOINT_ACTION(endpoint_stop_retaining)
-ENDPOINT_ACTION(endpoint_suspend)
-ENDPOINT_ACTION(endpoint_drain)
-
-FUNCTION(endpoint_position) {
-    Endpoint *endpoint;
+static METHOD(endpoint_position) {
     Ack ack = {0};
-    PARSE("O&", as_endpoint, &endpoint);
-    LOCKED(endpoint) ack = endpoint_position(endpoint);
-    return Py_BuildValue("IIKKN", ack.seq, ack.credits, (Count)ack.limit, (Count)ack.delivered,
-                         PyBool_FromLong(ack.fin));
+    LOCKED ack = endpoint_position(self->object);
+    PyObject *fields =
+        Py_BuildValue("{sIsKsKsN}", "ack_seq", ack.seq, "limit", (Count)ack.limit, "delivered",
+                      (Count)ack.delivered, "fin", PyBool_FromLong(ack.fin));
+    PyObject *position = fields ? PyObject_VectorcallDict(imports.TunnelAck, NULL, 0, fields) : NULL;
+    Py_XDECREF(fields);
+    return position;
 }
 
-FUNCTION(endpoint_resume) {
-    Endpoint *endpoint;
-    Stream *stream;
+static KEYWORD_METHOD(endpoint_resume) {
+    PyObject *wrapper;
     Bytes id;
     Ack peer;
-    bool taken = false;
-    PARSE("O&O&O&O&", as_endpoint, &endpoint, as_stream, &stream, as_id, &id, as_ack, &peer);
-    if (!share_engine(endpoint, stream))
+    PARSE(NAMES("stream", "id", "peer"), "OO&O&", &wrapper, as_id, &id, as_ack, &peer);
+    Handle *stream = handle_in(wrapper, &StreamType, self);
+    if (!stream)
         return NULL;
-    LOCKED(endpoint) {
-        if (endpoint_is_running(endpoint)) {
-            endpoint_suspend(endpoint);
-            if (!(taken = id_is_taken(stream, id)))
-                endpoint_resume(endpoint, stream, id, &peer);
+    bool taken = false;
+    LOCKED {
+        if (endpoint_is_running(self->object)) {
+            endpoint_suspend(self->object);
+            if (!(taken = id_is_taken(stream->object, id)))
+                endpoint_resume(self->object, stream->object, id, &peer);
         }
     }
-    return taken ? refuse_taken_id() : Py_NewRef(Py_None);
-}
-
-FUNCTION(endpoint_close) {
-    Endpoint *endpoint;
-    int discard;
-    PARSE("O&p", as_endpoint, &endpoint, &discard);
-    LOCKED(endpoint) endpoint_close(endpoint, discard);
+    if (taken)
+        return refuse_taken_id();
+    Handle *old_link = self->link;
+    self->link = (Handle *)Py_NewRef(stream->link);
+    Py_DECREF(old_link);
     Py_RETURN_NONE;
 }
 
-FUNCTION(port_new) {
-    Engine *engine;
-    int fd;
-    PARSE("O&i", as_engine, &engine, &fd);
-    engine_lock(engine);
-    Port *port = port_new(engine, fd);
-    int error = errno;
-    engine_unlock(engine);
-    errno = error;
-    return port ? handle_new(port, PORT, FIRST_ARGUMENT) : PyErr_SetFromErrno(PyExc_OSError);
+static KEYWORD_METHOD(endpoint_close) {
+    int discard = false;
+    PARSE(NAMES("discard"), "|$p", &discard);
+    LOCKED endpoint_close(self->object, discard);
+    return handle_listen(self, Py_None) ? NULL : Py_NewRef(Py_None);
 }
 
-FUNCTION(port_dropped) {
-    Port *port;
+static PyMethodDef endpoint_methods[] = {
+    ENTRY(endpoint, counts, METH_NOARGS),
+    ENTRY(endpoint, attach, METH_O),
+    ENTRY(endpoint, attach_source, KEYWORDS),
+    ENTRY(endpoint, read, METH_O),
+    ENTRY(endpoint, write, METH_O),
+    ENTRY(endpoint, write_eof, METH_NOARGS),
+    ENTRY(endpoint, send, METH_O),
+    ENTRY(endpoint, stop_retaining, METH_NOARGS),
+    ENTRY(endpoint, suspend, METH_NOARGS),
+    ENTRY(endpoint, position, METH_NOARGS),
+    ENTRY(endpoint, resume, KEYWORDS),
+    ENTRY(endpoint, drain, METH_NOARGS),
+    ENTRY(endpoint, close, KEYWORDS),
+    {0},
+};
+static PyGetSetDef endpoint_properties[] = {
+    PROPERTY(endpoint, end),
+    PROPERTY(endpoint, queued),
+    {0},
+};
+HANDLE_TYPE(Endpoint, .tp_methods = endpoint_methods, .tp_getset = endpoint_properties);
+
+/* Port */
+
+METHOD(engine_new_port) {
+    int fd, error = 0;
+    if (!as_descriptor(argument, &fd))
+        return NULL;
+    Port *port = NULL;
+    LOCKED {
+        port = port_new(self->engine, fd);
+        error = errno;
+    }
+    errno = error;
+    return port ? handle_new(&PortType, port, self, NULL, NULL) : PyErr_SetFromErrno(PyExc_OSError);
+}
+
+static METHOD(port_dropped) {
     Count dropped = 0;
-    PARSE("O&", as_port, &port);
-    LOCKED(port) dropped = port->dropped;
+    LOCKED dropped = ((Port *)self->object)->dropped;
     return PyLong_FromUnsignedLongLong(dropped);
 }
 
-FUNCTION(port_close) {
-    Port *port;
-    PARSE("O&", as_port, &port);
-    LOCKED(port) port_close(port);
-    Py_RETURN_NONE;
+static METHOD(port_close) {
+    LOCKED port_close(self->object);
+    return handle_listen(self, Py_None) ? NULL : Py_NewRef(Py_None);
 }
 
-PyMethodDef tunnel_functions[] = {
-    ENTRY(outlet_new),
-    ENTRY(outlet_queued),
-    ENTRY(outlet_send),
-    ENTRY(outlet_send_data),
-    ENTRY(outlet_send_ack),
-    ENTRY(outlet_discard),
-    ENTRY(route_new),
-    ENTRY(route_counts),
-    ENTRY(take_moved_routes),
-    ENTRY(route_remove),
-    ENTRY(endpoint_new),
-    ENTRY(endpoint_end),
-    ENTRY(endpoint_queued),
-    ENTRY(endpoint_counts),
-    ENTRY(endpoint_attach),
-    ENTRY(endpoint_attach_source),
-    ENTRY(endpoint_read),
-    ENTRY(endpoint_write),
-    ENTRY(endpoint_write_eof),
-    ENTRY(endpoint_send),
-    ENTRY(endpoint_stop_retaining),
-    ENTRY(endpoint_suspend),
-    ENTRY(endpoint_position),
-    ENTRY(endpoint_resume),
-    ENTRY(endpoint_drain),
-    ENTRY(endpoint_close),
-    ENTRY(port_new),
-    ENTRY(port_dropped),
-    ENTRY(port_close),
-    {0},
-};
+static PyMethodDef port_methods[] = {ENTRY(port, close, METH_NOARGS), {0}};
+static PyGetSetDef port_properties[] = {PROPERTY(port, dropped), {0}};
+HANDLE_TYPE(Port, .tp_methods = port_methods, .tp_getset = port_properties);

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Final
 
 from tunnelplane.core.native import _pump
-from tunnelplane.core.native.events import Engine, call_logged
 from tunnelplane.core.pump import SourceAddress
 
 # Family, port and host, and for IPv6 the scope. Port and host are in network order.
@@ -15,26 +14,24 @@ _IPV6: Final = struct.Struct("=HH4x16sI")
 
 
 class NativePort:
+    """A datagram port of the C pump. The C of `attach_source` uses its `handle` and `pack`."""
+
     def __init__(
         self,
-        engine: Engine,
+        engine: _pump.Engine,
         sock: socket.socket,
         on_datagram: Callable[[SourceAddress, bytes], None],
     ) -> None:
-        self.handle = _pump.port_new(engine.handle, sock.fileno())
-        self._engine = engine
+        self.handle = engine.new_port(sock)
+        self.close = self.handle.close
         self._family = sock.family
         self._layout = _IPV6 if sock.family == socket.AF_INET6 else _IPV4
         self._on_datagram = on_datagram
-        engine.owners[_pump.key(self.handle)] = self
+        self.handle.listener = self
 
     @property
     def dropped(self) -> int:
-        return _pump.port_dropped(self.handle)
-
-    def close(self) -> None:
-        _pump.port_close(self.handle)
-        self._engine.owners.pop(_pump.key(self.handle), None)
+        return self.handle.dropped
 
     def pack(self, source: SourceAddress) -> bytes:
         host = socket.inet_pton(self._family, source[0].partition("%")[0])
@@ -44,6 +41,4 @@ class NativePort:
     def on_event(self, _kind: int, address_size: int, data: bytes, _stream: object) -> None:
         _, port, host, *scope = self._layout.unpack_from(data)
         source = (socket.inet_ntop(self._family, host), socket.ntohs(port))
-        call_logged(
-            self._on_datagram, (*source, 0, *scope) if scope else source, data[address_size:]
-        )
+        self._on_datagram((*source, 0, *scope) if scope else source, data[address_size:])

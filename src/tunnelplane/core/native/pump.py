@@ -3,15 +3,13 @@
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from typing import cast
 
 import trio
 
 from tunnelplane.core.native import _pump
-from tunnelplane.core.native.events import Engine
+from tunnelplane.core.native.events import serve_events
 from tunnelplane.core.native.link import NativeLink
 from tunnelplane.core.native.port import NativePort
-from tunnelplane.core.native.tunnel import NativeBudget
 from tunnelplane.core.pump import Pump, SourceAddress, Stream, StreamHandler, TlsContext
 from tunnelplane.net.tls import (
     TlsError,
@@ -21,12 +19,15 @@ from tunnelplane.wire.grpc import Headers
 
 
 class NativePump:
+    """The `Pump` whose work is done by the C engine."""
+
     name = "native"
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: _pump.Engine) -> None:
         self._engine = engine
+        self.open_budget = engine.open_budget
 
-    def tls_context(self, settings: TlsSettings) -> "_pump.Tls":
+    def tls_context(self, settings: TlsSettings) -> TlsContext:
         try:
             return _pump.tls_new(
                 settings.server,
@@ -41,10 +42,7 @@ class NativePump:
     def client_link(
         self, sock: socket.socket, tls: TlsContext | None, server_name: str, *, raw: bool = False
     ) -> NativeLink:
-        context = cast("_pump.Tls | None", tls)
-        return NativeLink(
-            self._engine, sock, context, server_name=_ascii_name(server_name), raw=raw
-        )
+        return NativeLink(self._engine, sock, tls, server_name=_ascii_name(server_name), raw=raw)
 
     def server_link(
         self,
@@ -54,15 +52,11 @@ class NativePump:
         *,
         raw: bool = False,
     ) -> NativeLink:
-        context = cast("_pump.Tls | None", tls)
-        return NativeLink(self._engine, sock, context, on_stream=on_stream, raw=raw)
-
-    def open_budget(self, limit: int, on_exceeded: Callable[[], None]) -> NativeBudget:
-        return NativeBudget(self._engine, limit, on_exceeded)
+        return NativeLink(self._engine, sock, tls, on_stream=on_stream, raw=raw)
 
     def report_routes(self) -> None:
-        for key in memoryview(_pump.take_moved_routes(self._engine.handle)).cast("Q"):
-            if on_moved := self._engine.route_watchers.get(key):
+        for route in self._engine.take_moved_routes():
+            if on_moved := route.listener:
                 on_moved()
 
     def open_port(
@@ -81,20 +75,17 @@ def _ascii_name(name: str) -> str:
 
 @asynccontextmanager
 async def open_native_pump() -> AsyncIterator[Pump]:
-    engine = Engine()
+    engine = _pump.Engine()
+    trio.lowlevel.add_instrument(engine)
     # Users of the pump still have goodbyes to send while they are being cancelled.
     scope = trio.CancelScope(shield=True)
-
-    async def run() -> None:
-        with scope:
-            await engine.run()
-
     try:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(run)
+            nursery.start_soon(serve_events, engine, scope)
             try:
                 yield NativePump(engine)
             finally:
                 scope.cancel()
     finally:
+        trio.lowlevel.remove_instrument(engine)
         engine.stop()

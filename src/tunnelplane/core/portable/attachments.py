@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Final, Protocol
 
 from trio.lowlevel import wait_writable
 
-from tunnelplane.core.portable.scheduler import Scheduler, Watch, call_logged
+from tunnelplane.core.callbacks import call_logged
+from tunnelplane.core.portable.scheduler import Scheduler, Watch
 from tunnelplane.core.pump import Ending, EndpointEnd, SourceAddress
 
 if TYPE_CHECKING:

@@ -10,10 +10,11 @@ import h2.events
 import trio
 from h2.errors import ErrorCodes
 
+from tunnelplane.core.callbacks import call_logged
 from tunnelplane.core.floods import MAX_UNREAD_REPLY_BYTES
 from tunnelplane.core.portable.http2 import Http2, Http2Error, PlainData
 from tunnelplane.core.portable.raw import RawStream
-from tunnelplane.core.portable.scheduler import Scheduler, Watch, call_logged
+from tunnelplane.core.portable.scheduler import Scheduler, Watch
 from tunnelplane.core.portable.stream import PortableStream
 from tunnelplane.core.portable.tls import Context, Tls, TlsFailure
 from tunnelplane.core.pump import LinkEnd, LinkFault, Stream, StreamHandler

@@ -7,10 +7,8 @@ from contextlib import suppress
 
 import trio
 
-from tunnelplane.logs import get_logger
+from tunnelplane.core.callbacks import call_logged
 from tunnelplane.wire.limits import ACK_DELAY_SECONDS, MAX_FRAME_BYTES
-
-log = get_logger(__name__)
 
 
 class Batch:
@@ -151,13 +149,3 @@ class Watch:
                 if scope.cancel_called or not self._on_ready():
                     break
         self._scope = None
-
-
-def call_logged(callback: Callable[..., object], *arguments: object) -> bool:
-    """Call code that is not the pump's, and say whether it returned."""
-    try:
-        callback(*arguments)
-    except Exception:
-        log.exception("a handler failed")
-        return False
-    return True
