@@ -8,7 +8,7 @@ import yaml
 from testbed.in_process import Plane
 from testbed.processes import PATIENCE
 from testbed.stack import ANY_PORT, gateway_file
-from tunnelplane.admin.managed_gateway import open_operated_gateway
+from tunnelplane.admin.app import open_gateway_with_admin
 from tunnelplane.cli.init import write_starter
 from tunnelplane.config.gateway import load_gateway_config
 
@@ -47,7 +47,7 @@ def refusal(response):
 
 
 class OperatedPlane(Plane):
-    """A Plane with `operated`, and an `api` client."""
+    """A Plane with `managed`, and an `api` client."""
 
     async def get(self, path, **query):
         return ok(await self.api.get(path, params=query))
@@ -62,11 +62,11 @@ class OperatedPlane(Plane):
         settings = yaml.safe_load(self.starter.gateway_config.read_text())
         change(settings)
         self.starter.gateway_config.write_text(yaml.safe_dump(settings))
-        await self.operated.reload()
+        await self.managed.reload()
 
 
 @contextlib.asynccontextmanager
-async def open_operated_plane(directory, admin=None, **settings):
+async def open_managed_plane(directory, admin=None, **settings):
     """`admin` goes into that section of the file, and `settings` replace top-level keys."""
     starter = write_starter(directory / "plane")
     (starter.directory / "admin.password").write_text(PASSWORD)
@@ -74,10 +74,10 @@ async def open_operated_plane(directory, admin=None, **settings):
     settings = gateway_file(starter.directory, {"admin": admin} | settings)
     starter.gateway_config.write_text(yaml.safe_dump(settings))
     async with (
-        open_operated_gateway(lambda: load_gateway_config(starter.gateway_config)) as operated,
-        httpx.AsyncClient(**_options(operated.admin_address, PASSWORD)) as api,
+        open_gateway_with_admin(lambda: load_gateway_config(starter.gateway_config)) as managed,
+        httpx.AsyncClient(**_options(managed.admin_address, PASSWORD)) as api,
         contextlib.AsyncExitStack() as cleanup,
     ):
-        plane = OperatedPlane(starter, operated.gateway, cleanup)
-        plane.operated, plane.api, plane.root = operated, api, f"http://{operated.admin_address}"
+        plane = OperatedPlane(starter, managed.gateway, cleanup)
+        plane.managed, plane.api, plane.root = managed, api, f"http://{managed.admin_address}"
         yield plane

@@ -62,7 +62,7 @@ def _word(value: _Value) -> str:
     return printable(json.dumps(value, ensure_ascii=False))
 
 
-class _Entry:
+class _LogMessage:
     """A record's message. Formatters other than ours show it as `event key=value ...`."""
 
     def __init__(self, event: str, fields: dict[str, object]) -> None:
@@ -98,7 +98,7 @@ class Logger:
         self, level: int, event: str, fields: dict[str, object], traceback: bool = False
     ) -> None:
         if self._logger.isEnabledFor(level):
-            self._logger.log(level, _Entry(event, fields), exc_info=traceback, stacklevel=3)
+            self._logger.log(level, _LogMessage(event, fields), exc_info=traceback, stacklevel=3)
 
 
 def get_logger(name: str) -> Logger:
@@ -106,8 +106,10 @@ def get_logger(name: str) -> Logger:
     return Logger(logging.getLogger(name if name.split(".")[0] == ROOT else f"{ROOT}.{name}"))
 
 
-def _entry(record: logging.LogRecord) -> _Entry:
-    return record.msg if isinstance(record.msg, _Entry) else _Entry(record.getMessage(), {})
+def _entry(record: logging.LogRecord) -> _LogMessage:
+    return (
+        record.msg if isinstance(record.msg, _LogMessage) else _LogMessage(record.getMessage(), {})
+    )
 
 
 def _timestamp(record: logging.LogRecord) -> str:

@@ -7,20 +7,20 @@ import httpx
 import pytest
 import trio
 
-from testbed.admin import PASSWORD, bearer, ok, open_operated_plane, refusal
+from testbed.admin import PASSWORD, bearer, ok, open_managed_plane, refusal
 from testbed.certificates import make_certificate
 from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.ip_filter import client_address, why_blocked
 from tunnelplane.admin.logins import GUESS_WINDOW_SECONDS, MAX_GUESSES, Logins
 from tunnelplane.config.admin import GatewayAdmin
-from tunnelplane.config.decode import decode_plain
+from tunnelplane.config.decode import decode_json_data
 from tunnelplane.config.keys import hash_key
 
 NOW = datetime(2030, 1, 1, tzinfo=UTC)
 
 
 def admin(**settings):
-    return decode_plain(GatewayAdmin, settings, "admin")
+    return decode_json_data(GatewayAdmin, settings, "admin")
 
 
 def listed(pattern, **more):
@@ -28,7 +28,7 @@ def listed(pattern, **more):
 
 
 async def test_the_api_is_off_until_there_is_a_password(tmp_path):
-    async with open_operated_plane(tmp_path, {"password_file": None}) as plane:
+    async with open_managed_plane(tmp_path, {"password_file": None}) as plane:
         assert refusal(await plane.api.get("/health")) == (404, "api_off")
         assert (await plane.api.get(f"{plane.root}/metrics")).status_code == 200
         await plane.reload(lambda file: file["admin"].update(password_file="admin.password"))
@@ -37,7 +37,7 @@ async def test_the_api_is_off_until_there_is_a_password(tmp_path):
 
 
 async def test_every_route_needs_the_password_and_no_tunnel_key_will_do(tmp_path):
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         routes = (await plane.get("/version/routes"))["routes"]
         assert {"POST /api/proxy/stop", "GET /api/openapi.json"} < routes.keys()
         key = plane.starter.caller_key.read_text().strip()
@@ -51,7 +51,7 @@ async def test_every_route_needs_the_password_and_no_tunnel_key_will_do(tmp_path
 
 
 async def test_a_password_may_not_be_a_key_too(tmp_path):
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         key = {"name": "same", "identities": ["*"], "sha256": hash_key(PASSWORD)}
         assert refusal(await plane.api.post("/keys", json=key)) == (400, "invalid")
         await plane.reload(lambda file: file["admin"].update(password_file="caller.key"))
@@ -126,7 +126,7 @@ def test_the_filter_weighs_its_two_lists(settings, blocked):
 
 async def test_the_filter_covers_the_whole_address_and_locks_no_operator_out(tmp_path):
     proxied = {"x-forwarded-for": "192.0.2.7"}
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         await plane.post("/security/blacklist", {"ip_pattern": "192.0.2.9/24", "reason": "a test"})
         ok(await plane.api.get("/health", headers=proxied))
         await plane.post("/security/config", {"trusted_proxies": ["127.0.0.1"]})
@@ -146,7 +146,7 @@ async def test_the_filter_covers_the_whole_address_and_locks_no_operator_out(tmp
 
 
 async def test_only_listed_origins_may_read_replies(tmp_path):
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
 
         async def preflight(origin):
             headers = {"origin": origin, "access-control-request-method": "POST"}
@@ -173,10 +173,10 @@ async def test_tls_serves_the_address_and_a_reload_renews_it(tmp_path):
 
     async def health(trust):
         async with httpx.AsyncClient(verify=trust, trust_env=False, headers=bearer()) as client:
-            return ok(await client.get(f"https://{plane.operated.admin_address}/api/health"))
+            return ok(await client.get(f"https://{plane.managed.admin_address}/api/health"))
 
     (old_trust, old), (new_trust, new) = issue("old"), issue("new")
-    async with open_operated_plane(tmp_path, {"tls": old}) as plane:
+    async with open_managed_plane(tmp_path, {"tls": old}) as plane:
         with pytest.raises(httpx.TransportError):
             await plane.api.get("/health")
         mismatched = new | {"key_file": old["key_file"]}
@@ -205,15 +205,15 @@ async def test_tls_serves_the_address_and_a_reload_renews_it(tmp_path):
     ids=lambda value: str(value[:24]) if isinstance(value, bytes) else None,
 )
 async def test_a_body_is_read_as_saved_or_refused_with_its_cause(tmp_path, body, status, said):
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         response = await plane.api.post("/proxy/sticky", content=body)
         assert (response.status_code, said in response.text) == (status, True), response.text
 
 
 async def test_a_client_that_leaves_in_mid_request_changes_nothing(tmp_path):
     head = f"POST /api/proxy/sticky HTTP/1.1\r\nHost: a\r\nX-Api-Key: {PASSWORD}\r\n"
-    async with open_operated_plane(tmp_path) as plane:
-        async with await trio.open_tcp_stream(*plane.operated.admin_address) as stream:
+    async with open_managed_plane(tmp_path) as plane:
+        async with await trio.open_tcp_stream(*plane.managed.admin_address) as stream:
             await stream.send_all(f'{head}Content-Length: 99\r\n\r\n{{"mode":"Balance"}}'.encode())
             await stream.send_eof()
             assert not (await stream.receive_some()).startswith(b"HTTP/1.1 200")

@@ -5,12 +5,12 @@ import re
 
 import yaml
 
-from testbed.admin import open_operated_plane
+from testbed.admin import open_managed_plane
 from testbed.docs import DOCS, example
 from testbed.processes import free_port
 from testbed.shell import run_shell
 from tunnelplane.config.admin import GatewayAdmin
-from tunnelplane.config.decode import decode_plain
+from tunnelplane.config.decode import decode_json_data
 
 
 def test_the_first_example_runs_and_gives_the_sample_reply_and_record(tmp_path):
@@ -28,10 +28,10 @@ def test_the_first_example_runs_and_gives_the_sample_reply_and_record(tmp_path):
 async def test_the_table_lists_exactly_the_routes(tmp_path):
     rows = re.findall(r"^\| (`[A-Z]+ .*?) \|", (DOCS / "admin.md").read_text(), re.MULTILINE)
     listed = {f"{m} /api/{path}" for m, path in re.findall(r"`(\w+) (.*?)`", " ".join(rows))}
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         assert listed == (await plane.get("/version/routes"))["routes"].keys()
 
 
 def test_the_sample_section_is_valid():
     section = yaml.safe_load(example("admin.md", "yaml", "whitelist"))["admin"]
-    assert decode_plain(GatewayAdmin, section, "admin").whitelist[0].expires_at.year == 2030
+    assert decode_json_data(GatewayAdmin, section, "admin").whitelist[0].expires_at.year == 2030

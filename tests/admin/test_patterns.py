@@ -9,11 +9,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tunnelplane.admin import patterns
-from tunnelplane.admin.to_json import to_plain
+from tunnelplane.admin.to_json import to_json_data
 from tunnelplane.config.access import AclRule, Key
 from tunnelplane.config.admin import Cors, Listed
 from tunnelplane.config.choosing import InstancePriority, ServiceChoice
-from tunnelplane.config.decode import decode_plain, fields_of
+from tunnelplane.config.decode import decode_json_data, fields_of
 
 # Each with what people write, which it must allow.
 CASES = {
@@ -45,11 +45,11 @@ def test_what_the_api_allows_is_valid_in_a_file_and_can_be_stored(name):
     )
     @given(st.from_regex(pattern, alphabet=st.characters(max_codepoint=0x17F)))
     def check(text):
-        value = decode_plain(annotation, text, key)
-        assert decode_plain(annotation, to_plain(value), key) == value
+        value = decode_json_data(annotation, text, key)
+        assert decode_json_data(annotation, to_json_data(value), key) == value
 
     check()
     for text in usual:
-        decode_plain(annotation, msgspec.convert(text, shape), key)
+        decode_json_data(annotation, msgspec.convert(text, shape), key)
         with pytest.raises(msgspec.ValidationError):
             msgspec.convert(f"{text}\n", shape)

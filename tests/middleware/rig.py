@@ -78,17 +78,17 @@ class Rig:
         return self.middlewares.begin_at_backend("api", "https", (host, 443), CALLER, head, body)
 
     async def send(self, body=b"", headers=(), received=None, response=(OK, b""), **options):
-        passage = self.begin(body, headers, **options)
+        chain_run = self.begin(body, headers, **options)
         try:
-            verdict = await passage.inspect(body, received and fields(received))
+            verdict = await chain_run.inspect(body, received and fields(received))
             sent = Sent(verdict, await read_all(verdict.body))
             if not verdict.denied:
-                passage.note_head(response[0])
+                chain_run.note_head(response[0])
                 for data in response[1:]:
-                    passage.note_data(data)
-                passage.note_data(b"", last=True)
+                    chain_run.note_data(data)
+                chain_run.note_data(b"", last=True)
         finally:
-            passage.finish("")
+            chain_run.finish("")
         await self.settle()
         return sent
 

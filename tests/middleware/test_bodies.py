@@ -27,9 +27,9 @@ def sized(data, **headers):
 
 async def test_a_body_that_no_stage_reads_is_not_touched(clock):
     async with open_rig(plugin(lambda exchange: None)) as rig:
-        passage = rig.begin(body := Stream(TEXT, stall=True))
-        assert ((await passage.inspect(body)).body, body.rest) == (body, TEXT)
-        passage.finish("")
+        chain_run = rig.begin(body := Stream(TEXT, stall=True))
+        assert ((await chain_run.inspect(body)).body, body.rest) == (body, TEXT)
+        chain_run.finish("")
     assert rig.counts.bypasses == {("api", "no_capture_config"): 1}
 
 
@@ -177,22 +177,22 @@ async def test_captures_reserve_their_cap_and_nobody_waits_for_the_budget(clock)
 
 async def test_a_request_keeps_only_what_it_has_yet_to_send(clock):
     async with open_rig(reader([], "prefix", 2000)) as rig:
-        passage = rig.begin(body := Stream(TEXT))
-        verdict = await passage.inspect(body)
+        chain_run = rig.begin(body := Stream(TEXT))
+        verdict = await chain_run.inspect(body)
         assert rig.shared.budget.used == 2000
         assert (await read_all(verdict.body), rig.shared.budget.used) == (TEXT, 0)
-        passage.finish("")
+        chain_run.finish("")
 
 
 async def test_a_body_that_arrives_too_late_for_its_stage_goes_on_whole(clock):
     async with open_rig(reader([], "whole", MIB, on_error="fail_open")) as rig:
         body = Stream(TEXT[:1000], stall=True)
-        passage = rig.begin(body, {"Content-Length": len(TEXT)})
+        chain_run = rig.begin(body, {"Content-Length": len(TEXT)})
         clock.autojump_threshold = 0
-        verdict = await passage.inspect(body)
+        verdict = await chain_run.inspect(body)
         body.rest = TEXT[1000:]
         assert b"".join([await verdict.body.receive() for _ in range(5)]) == TEXT
-        passage.finish("")
+        chain_run.finish("")
 
 
 async def test_32_run_64_wait_and_the_rest_get_503(clock):

@@ -14,7 +14,7 @@ from starlette.routing import Route, Router
 from starlette.types import Receive, Scope, Send
 
 from tunnelplane.admin import openapi, page
-from tunnelplane.admin.endpoints import Call, Endpoint
+from tunnelplane.admin.endpoints import ApiEndpoint, ApiRequest
 from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.inputs import read_body, read_query
 from tunnelplane.admin.logins import Logins
@@ -27,7 +27,7 @@ from tunnelplane.version import VERSION
 from tunnelplane.wire.errors import UnavailableError
 
 if TYPE_CHECKING:
-    from tunnelplane.admin.managed_gateway import Operated
+    from tunnelplane.admin.managed_gateway import ManagedGateway
 
 log = get_logger(__name__)
 
@@ -42,21 +42,25 @@ _CORS_SECONDS: Final = 3600
 class Api:
     """An ASGI app, for requests that have passed the IP filter."""
 
-    def __init__(self, operated: "Operated") -> None:
-        self._operated = operated
+    def __init__(self, managed: "ManagedGateway") -> None:
+        self._managed = managed
         self._logins = Logins()
         self._throttle = Throttle(interval=10, burst=5)
         self.endpoints = [
             *overview.ENDPOINTS,
-            Endpoint("GET", "/version/routes", "list_routes", "The routes", self._routes, Routes),
-            Endpoint("GET", "/openapi.json", "get_openapi", "This document", self._openapi, dict),
+            ApiEndpoint(
+                "GET", "/version/routes", "list_routes", "The routes", self._routes, Routes
+            ),
+            ApiEndpoint(
+                "GET", "/openapi.json", "get_openapi", "This document", self._openapi, dict
+            ),
             *live.ENDPOINTS,
             *lists.ENDPOINTS,
             *settings.ENDPOINTS,
         ]
-        resources: dict[str, _Resource] = {}
+        resources: dict[str, _PathApp] = {}
         for endpoint in self.endpoints:
-            resource = resources.setdefault(endpoint.path, _Resource(operated))
+            resource = resources.setdefault(endpoint.path, _PathApp(managed))
             resource.by_method[endpoint.method] = endpoint
         routes = [
             *(Route(f"/api{p}".replace("{id}", "{id:path}"), app) for p, app in resources.items()),
@@ -65,7 +69,7 @@ class Api:
         self._router = Router(routes, redirect_slashes=False, default=_not_found)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        cors = self._operated.config.admin.cors
+        cors = self._managed.config.admin.cors
         origins = ("*",) if cors.mode == "permissive" else cors.allowed_origins
         methods = ("GET", "POST", "DELETE")
         app = CORSMiddleware(self._serve, origins, methods, _CORS_HEADERS, max_age=_CORS_SECONDS)
@@ -82,7 +86,7 @@ class Api:
             pass
 
     def _authenticate(self, scope: Scope) -> None:
-        password, client = self._operated.state.password, scope["client_address"]
+        password, client = self._managed.state.password, scope["client_address"]
         if isinstance(password, ConfigError):
             raise ApiError(503, "locked", password.cause, password.remedy)
         try:
@@ -91,10 +95,10 @@ class Api:
             self._throttle(log.warning, "admin login refused", client=client, cause=error)
             raise
 
-    async def _routes(self, call: Call) -> Routes:
+    async def _routes(self, request: ApiRequest) -> Routes:
         return Routes(VERSION, {f"{e.method} /api{e.path}": True for e in self.endpoints})
 
-    async def _openapi(self, call: Call) -> dict[str, Any]:
+    async def _openapi(self, request: ApiRequest) -> dict[str, Any]:
         return self._document
 
     @cached_property
@@ -102,30 +106,30 @@ class Api:
         return openapi.describe(self.endpoints)
 
 
-class _Resource:
+class _PathApp:
     """The ASGI app of one path."""
 
-    def __init__(self, operated: "Operated") -> None:
-        self.by_method: dict[str, Endpoint] = {}
-        self._operated = operated
+    def __init__(self, managed: "ManagedGateway") -> None:
+        self.by_method: dict[str, ApiEndpoint] = {}
+        self._managed = managed
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request = Request(scope, receive)
-        endpoint = self.by_method.get("GET" if request.method == "HEAD" else request.method)
+        http = Request(scope, receive)
+        endpoint = self.by_method.get("GET" if http.method == "HEAD" else http.method)
         if endpoint is None:
             allowed = ", ".join(self.by_method)
             error = ApiError(405, "wrong_method", "this path has no such method", f"use {allowed}")
             raise error.with_header("allow", allowed)
-        query = endpoint.query and read_query(request, endpoint.query)
-        body = endpoint.body and await read_body(request, endpoint.body)
-        call = Call(endpoint, self._operated, request, query, body)
+        query = endpoint.query and read_query(http, endpoint.query)
+        body = endpoint.body and await read_body(http, endpoint.body)
+        request = ApiRequest(endpoint, self._managed, http, query, body)
         with _as_api_errors():
-            reply = await endpoint.handler(call)
+            reply = await endpoint.handler(request)
         try:
             await _json(endpoint.status, msgspec.json.encode(reply), {})(scope, receive, send)
         finally:
-            if call.afterwards:
-                call.afterwards()
+            if request.afterwards:
+                request.afterwards()
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Annotated, Any, Final, NamedTuple
+from typing import Annotated, Any, Final, NamedTuple
 
 import msgspec
 from msgspec import Meta
@@ -11,15 +11,13 @@ from starlette.requests import Request
 
 from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.ip_filter import client_address, why_blocked
+from tunnelplane.admin.managed_gateway import ManagedGateway
 from tunnelplane.admin.replies import RuntimeApply, Saved
 from tunnelplane.admin.store import Rows
 from tunnelplane.config.gateway import GatewayConfig
 from tunnelplane.config.keys import hide_keys
 from tunnelplane.gateway.operations import MAX_PAGE
 from tunnelplane.logs import get_logger
-
-if TYPE_CHECKING:
-    from tunnelplane.admin.managed_gateway import Operated
 
 log = get_logger(__name__)
 
@@ -40,10 +38,10 @@ class Change(NamedTuple):
 
 
 @dataclass
-class Call:
-    endpoint: "Endpoint"
-    operated: "Operated"
-    request: Request
+class ApiRequest:
+    endpoint: "ApiEndpoint"
+    managed: ManagedGateway
+    http: Request
     query: Any
     body: Any
     # Run once the reply has been sent.
@@ -52,24 +50,24 @@ class Call:
     @property
     def id(self) -> str:
         """What the path names."""
-        return str(self.request.path_params["id"])
+        return str(self.http.path_params["id"])
 
     async def change(self, edit: Callable[[Rows], Change], message: str) -> tuple[Change, Saved]:
-        change, warnings = await self.operated.change(edit, self._check_still_let_in, self.audit)
+        change, warnings = await self.managed.change(edit, self._check_still_let_in, self.audit)
         return change, Saved(True, True, message, warnings, RuntimeApply())
 
     def audit(self, change: Change) -> None:
-        action, headers = self.endpoint.name, self.request.headers
+        action, headers = self.endpoint.name, self.http.headers
         ids = (headers[name][:_MAX_ID_CHARACTERS] for name in _ID_HEADERS if headers.get(name))
-        request_id, address = hide_keys(next(ids, "")), self.request.scope["client_address"]
+        request_id, address = hide_keys(next(ids, "")), self.http.scope["client_address"]
         actor = {"kind": "admin_password", "id": address, "label": "admin"}
         details = change._asdict()
-        self.operated.gateway.hub.audit.administered(action, request_id, actor, details)
+        self.managed.gateway.hub.audit.administered(action, request_id, actor, details)
         text = hide_keys(msgspec.json.encode(details).decode())
         log.info("[ADMIN_AUDIT]", action=action, request_id=request_id, actor=address, details=text)
 
     def _check_still_let_in(self, config: GatewayConfig) -> None:
-        scope = self.request.scope
+        scope = self.http.scope
         client = client_address(config.admin, scope["client"][0], scope["headers"])
         if cause := why_blocked(config.admin, client, datetime.now(UTC)):
             remedy = "put your address on the whitelist first, or do this from another one"
@@ -77,12 +75,12 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Endpoint:
+class ApiEndpoint:
     method: str
     path: str  # below /api; its last part may be {id}
     name: str  # in the OpenAPI document and in the audit log
     summary: str
-    handler: Callable[[Call], Awaitable[object]]
+    handler: Callable[[ApiRequest], Awaitable[object]]
     reply: Any
     query: Any = None
     body: Any = None

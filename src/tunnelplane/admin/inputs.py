@@ -23,17 +23,17 @@ def _number(text: str) -> float:
 _decode = msgspec.json.Decoder(float_hook=_number).decode
 
 
-def read_query(request: Request, shape: Any) -> Any:
+def read_query(request: Request, schema: Any) -> Any:
     parameters = request.query_params
     if len(parameters.multi_items()) > len(parameters):
         raise _invalid("a query parameter is given twice")
     try:
-        return msgspec.convert(dict(parameters), shape, strict=False)
+        return msgspec.convert(dict(parameters), schema, strict=False)
     except msgspec.ValidationError as error:
         raise _invalid(f"in the query: {error}") from None
 
 
-async def read_body(request: Request, shape: Any) -> Any:
+async def read_body(request: Request, schema: Any) -> Any:
     """JSON, whatever its Content-Type says, and in any encoding that a shell may have saved."""
     body = bytearray()
     async with aclosing(request.stream()) as chunks:
@@ -43,7 +43,7 @@ async def read_body(request: Request, shape: Any) -> Any:
                 cause = f"the body is larger than {MAX_BODY_BYTES // KIB} KiB"
                 raise ApiError(413, "too_large", cause, "make the change in several steps")
     try:
-        return msgspec.convert(_decode(body.decode(json.detect_encoding(body))), shape)
+        return msgspec.convert(_decode(body.decode(json.detect_encoding(body))), schema)
     except msgspec.ValidationError as error:
         raise _invalid(str(error)) from None
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:

@@ -31,7 +31,7 @@ MAX_CONNECTIONS: Final = 128
 REQUEST_SECONDS: Final = 60
 
 
-class _Settings(Config):
+class _HypercornConfig(Config):
     errorlog = logging.getLogger("tunnelplane.admin.hypercorn")
     include_server_header = False
     keep_alive_timeout = 10
@@ -100,7 +100,7 @@ async def serve_app(
     task_status: trio.TaskStatus[Address] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Serve an ASGI app until cancelled, and report the bound address. Raises ListenError."""
-    config, throttle = _Settings(), Throttle(interval=10)
+    config, throttle = _HypercornConfig(), Throttle(interval=10)
     # Nothing proves a connection here, so all of them count.
     limits = ListenerLimits(unproven=MAX_CONNECTIONS, unproven_seconds=REQUEST_SECONDS)
 

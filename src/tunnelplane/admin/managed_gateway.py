@@ -7,8 +7,6 @@ from typing import Final, NamedTuple, NoReturn, TypeVar
 
 import trio
 
-from tunnelplane.admin.front import Front
-from tunnelplane.admin.listener import serve_app
 from tunnelplane.admin.overlay import STOPPED, overlay, stored_settings
 from tunnelplane.admin.passwords import MIN_CHARACTERS, password_in_force, refuse_if_a_key
 from tunnelplane.admin.store import EMPTY, Rows, Snapshot, Store, StoreError, make_store
@@ -30,7 +28,7 @@ STORE_SECONDS: Final = 15
 _UNSHARED: Final = "each gateway of this cluster has its own SQLite store"
 
 
-class Files(NamedTuple):
+class GatewayFiles(NamedTuple):
     """What the gateway's file says, and the files that it names."""
 
     config: GatewayConfig
@@ -38,24 +36,24 @@ class Files(NamedTuple):
     tls: ssl.SSLContext | None
 
     @classmethod
-    def read(cls, config: GatewayConfig) -> "Files":
+    def read(cls, config: GatewayConfig) -> "GatewayFiles":
         admin = config.admin
         if admin.listen is None:
             return cls(config, "", None)
         return cls(config, admin.password(), load_admin_tls(admin.tls))
 
 
-class State(NamedTuple):
+class AppliedConfig(NamedTuple):
     """What is in force, and what it came from."""
 
-    files: Files
+    files: GatewayFiles
     snapshot: Snapshot
     config: GatewayConfig
     # An error if it cannot be decrypted or is a key too. That must not hold revocations up.
     password: str | ConfigError
 
     @classmethod
-    def of(cls, files: Files, snapshot: Snapshot, store: Store) -> "State":
+    def of(cls, files: GatewayFiles, snapshot: Snapshot, store: Store) -> "AppliedConfig":
         """Slow enough for a thread. Raises ConfigError."""
         config = overlay(files.config, snapshot.rows)
         try:
@@ -66,13 +64,13 @@ class State(NamedTuple):
             return cls(files, snapshot, config, error)
 
 
-class Operated:
+class ManagedGateway:
     def __init__(
         self,
         gateway: Gateway,
         read_config: Callable[[], GatewayConfig],
         store: Store,
-        state: State,
+        state: AppliedConfig,
     ) -> None:
         self.gateway = gateway
         self.store = store
@@ -104,7 +102,9 @@ class Operated:
 
             def read() -> GatewayConfig:
                 nonlocal state
-                state = State.of(Files.read(self._read_config()), state.snapshot, self.store)
+                state = AppliedConfig.of(
+                    GatewayFiles.read(self._read_config()), state.snapshot, self.store
+                )
                 return state.config
 
             if await self.gateway.reload(read):
@@ -118,10 +118,12 @@ class Operated:
         async with self._lock:
             old = self.state
 
-            def read() -> State:
+            def read() -> AppliedConfig:
                 snapshot = self.store.load(old.snapshot)
                 return (
-                    old if snapshot is old.snapshot else State.of(old.files, snapshot, self.store)
+                    old
+                    if snapshot is old.snapshot
+                    else AppliedConfig.of(old.files, snapshot, self.store)
                 )
 
             try:
@@ -148,13 +150,15 @@ class Operated:
 
             def validate(rows: Rows) -> None:
                 results.append(edit(rows))
-                new = State.of(old.files, Snapshot("", rows), self.store)
+                new = AppliedConfig.of(old.files, Snapshot("", rows), self.store)
                 if isinstance(new.password, ConfigError):
                     raise new.password
                 check(new.config)
 
-            def persist() -> State:
-                return State.of(old.files, self.store.update(validate, old.snapshot), self.store)
+            def persist() -> AppliedConfig:
+                return AppliedConfig.of(
+                    old.files, self.store.update(validate, old.snapshot), self.store
+                )
 
             # What is saved is applied and audited, even if the client has left.
             with trio.CancelScope(shield=True):
@@ -176,12 +180,12 @@ class Operated:
             warnings.append(f"{_UNSHARED}, so the others may not get this: use PostgreSQL")
         return warnings
 
-    def _apply(self, state: State) -> None:
+    def _apply(self, state: AppliedConfig) -> None:
         if state is not self.state:
             self.gateway.apply(state.config)
             self._adopt(state)
 
-    def _adopt(self, state: State) -> None:
+    def _adopt(self, state: AppliedConfig) -> None:
         if state.config.logging.level != self.config.logging.level:
             set_level(state.config.logging.level)
         self.state = state
@@ -228,25 +232,22 @@ async def _in_thread(use_store: Callable[[], _T]) -> _T:
 
 
 @asynccontextmanager
-async def open_operated_gateway(
+async def open_managed_gateway(
     read_config: Callable[[], GatewayConfig], *, dev: bool = False
-) -> AsyncIterator[Operated]:
-    """Serve while the block runs. Raises ConfigError or TunnelplaneError.
+) -> AsyncIterator[ManagedGateway]:
+    """Run the gateway, without its admin address, during the block.
 
+    Raises ConfigError or TunnelplaneError.
     The store is read first: without it, the gateway would let revoked keys in.
     """
-    files = Files.read(read_config())
+    files = GatewayFiles.read(read_config())
     store = make_store(files.config.store, files.config.tenant_id)
-    state = State.of(files, await _in_thread(store.load) if store.exists else EMPTY, store)
+    state = AppliedConfig.of(files, await _in_thread(store.load) if store.exists else EMPTY, store)
     if isinstance(state.password, ConfigError):
         raise state.password
     if state.config.logging.level != files.config.logging.level:
         set_level(state.config.logging.level)
     async with open_gateway(state.config, dev=dev) as gateway, open_background() as nursery:
-        operated = Operated(gateway, read_config, store, state)
-        nursery.start_soon(operated._poll)
-        if address := files.config.admin.listen:
-            operated.admin_address = await nursery.start(
-                serve_app, address, Front(operated), lambda: operated.state.files.tls
-            )
-        yield operated
+        managed = ManagedGateway(gateway, read_config, store, state)
+        nursery.start_soon(managed._poll)
+        yield managed

@@ -5,7 +5,7 @@ from typing import Any, Final
 
 import msgspec
 
-from tunnelplane.admin.endpoints import Endpoint
+from tunnelplane.admin.endpoints import ApiEndpoint
 from tunnelplane.admin.errors import Failure
 from tunnelplane.admin.patterns import for_json_schema
 from tunnelplane.version import VERSION
@@ -24,7 +24,7 @@ _REFUSALS: Final = {
 _ONLY_FOR_CHANGES: Final = (404, 409, 413, 500)
 
 
-def describe(endpoints: Sequence[Endpoint]) -> dict[str, Any]:
+def describe(endpoints: Sequence[ApiEndpoint]) -> dict[str, Any]:
     types = [Failure, *(t for e in endpoints for t in (e.reply, e.body, e.query) if t is not None)]
     found, components = msgspec.json.schema_components(
         types, ref_template="#/components/schemas/{name}"
@@ -60,7 +60,7 @@ def describe(endpoints: Sequence[Endpoint]) -> dict[str, Any]:
 
 
 def _operation(
-    endpoint: Endpoint, schemas: dict[Any, Any], query: dict[str, Any] | None
+    endpoint: ApiEndpoint, schemas: dict[Any, Any], query: dict[str, Any] | None
 ) -> dict[str, Any]:
     parameters = (
         [

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from tunnelplane.admin.to_json import to_json
 from tunnelplane.config.access import AclRule, Grant, Key
 from tunnelplane.config.admin import Listed
-from tunnelplane.config.decode import decode_plain, fields_of
+from tunnelplane.config.decode import decode_json_data, fields_of
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.gateway import GatewayConfig, with_environment
 from tunnelplane.config.values import Section
@@ -132,9 +132,9 @@ def overlay(file: GatewayConfig, rows: _Rows) -> GatewayConfig:
     return with_environment(config)
 
 
-def setting_row(key: str, plain: object) -> str:
+def setting_row(key: str, data: object) -> str:
     """Check a setting as a file's would be, and spell it the one way. Raises ConfigError."""
-    return to_json(decode_plain(SETTINGS[key], plain, key))
+    return to_json(decode_json_data(SETTINGS[key], data, key))
 
 
 def stored_settings(rows: _Rows) -> list[str]:
@@ -145,7 +145,7 @@ def stored_settings(rows: _Rows) -> list[str]:
 def _decode(annotation: Any, text: str, key: str) -> Any:
     remedy = "upgrade this gateway if a newer one wrote it, or restore the store from a backup"
     try:
-        return decode_plain(annotation, msgspec.json.decode(text), key)
+        return decode_json_data(annotation, msgspec.json.decode(text), key)
     except (ConfigError, msgspec.DecodeError) as error:
         raise ConfigError(f"the store has a bad row under {key} ({error})", remedy) from None
 

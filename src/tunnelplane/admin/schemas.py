@@ -46,7 +46,7 @@ _PARSED: Final[dict[str, Any]] = {
 }
 
 
-class Body(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
+class RequestBody(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
     """What a request holds. An empty one is a mistake."""
 
     def __post_init__(self) -> None:
@@ -54,21 +54,21 @@ class Body(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
             raise ValueError(f"Expected at least one of {', '.join(self.__struct_encode_fields__)}")
 
 
-def optional(key: str, shape: Any) -> Field:
-    return key, shape | UnsetType, UNSET
+def optional(key: str, schema: Any) -> Field:
+    return key, schema | UnsetType, UNSET
 
 
 def make_struct(name: str, fields: Iterable[Field], *, request: bool) -> Any:
-    bases = (Body,) if request else ()
+    bases = (RequestBody,) if request else ()
     return msgspec.defstruct(name, fields, bases=bases, kw_only=True, module=__name__)
 
 
 def section_fields(section: type[Section], *, request: bool) -> dict[str, Field]:
     fields = {}
     for key, (field, annotation) in fields_of(section).items():
-        shape = _shape(annotation, key, request)
+        schema = _schema(annotation, key, request)
         always = field.required or not (request or may_be_absent(annotation))
-        fields[key] = (key, shape) if always else optional(key, shape)
+        fields[key] = (key, schema) if always else optional(key, schema)
     return fields
 
 
@@ -77,12 +77,12 @@ def settings_fields(name: str, settings: Mapping[str, Any], *, request: bool) ->
     fields = {}
     for key in dict.fromkeys(dotted.partition(".")[0] for dotted in settings):
         if key in settings:
-            shape = _shape(settings[key], key, request)
+            schema = _schema(settings[key], key, request)
         else:
             inner = settings_fields(name + key.title(), below(settings, key), request=request)
             title = name + key.title() + "Patch" * request
-            shape = make_struct(title, inner.values(), request=request)
-        fields[key] = optional(key, shape) if request else (key, shape)
+            schema = make_struct(title, inner.values(), request=request)
+        fields[key] = optional(key, schema) if request else (key, schema)
     return fields
 
 
@@ -97,22 +97,22 @@ def _section_struct(section: type[Section], request: bool) -> Any:
     return make_struct("New" * request + section.__name__, fields, request=request)
 
 
-def _shape(annotation: Any, key: str, request: bool, least: int = 0) -> Any:
-    """A reply's shape has only types, since it shows what the file holds too."""
+def _schema(annotation: Any, key: str, request: bool, least: int = 0) -> Any:
+    """A reply's schema has only types, since it shows what the file holds too."""
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if origin is Annotated:
         inner, parse = arguments[:2]
         if not callable(parse):
-            return _shape(inner, key, request, least=1)
+            return _schema(inner, key, request, least=1)
         if not request:
             return int if inner is int else str
         if isinstance(parse, WholeNumber):
             return Annotated[int, Meta(ge=parse.least, le=parse.most)]
         return _PARSED[key]
     if origin in (typing.Union, types.UnionType):
-        return _shape(arguments[0], key, request)
+        return _schema(arguments[0], key, request)
     if origin is tuple:
-        items: Any = types.GenericAlias(list, _shape(arguments[0], key, request))
+        items: Any = types.GenericAlias(list, _schema(arguments[0], key, request))
         return Annotated[items, Meta(min_length=least, max_length=MAX_ITEMS)] if request else items
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return _section_struct(annotation, request)

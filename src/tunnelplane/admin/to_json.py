@@ -9,18 +9,18 @@ from tunnelplane.config.decode import fields_of
 from tunnelplane.config.values import NOT_EMPTY
 
 
-def to_plain(value: object) -> Any:
+def to_json_data(value: object) -> Any:
     """Reads back as the same value, so keys that may not be blank are left out when they are."""
     if isinstance(value, msgspec.Struct):
-        plain = {}
+        data = {}
         for key, (field, annotation) in fields_of(type(value)).items():
             if (inner := getattr(value, field.name)) is not msgspec.UNSET:
-                inner = to_plain(inner)
+                inner = to_json_data(inner)
                 if inner not in (None, "", [], {}) or not may_be_absent(annotation):
-                    plain[key] = inner
-        return plain
+                    data[key] = inner
+        return data
     if isinstance(value, tuple | list):
-        return [to_plain(item) for item in value]
+        return [to_json_data(item) for item in value]
     if isinstance(value, datetime):
         return _in_utc(value).isoformat().replace("+00:00", "Z")
     return value if value is None or isinstance(value, int) else str(value)
@@ -31,7 +31,7 @@ def may_be_absent(annotation: Any) -> bool:
 
 
 def to_json(value: object) -> str:
-    return msgspec.json.encode(to_plain(value), order="sorted").decode()
+    return msgspec.json.encode(to_json_data(value), order="sorted").decode()
 
 
 def _in_utc(moment: datetime) -> datetime:

@@ -34,7 +34,7 @@ def _has_extra() -> bool:
     return all(map(find_spec, ("cryptography", "OpenSSL", "psycopg")))
 
 
-class _Commands(click.Group):
+class _ConnectCommands(click.Group):
     """The registry's tools are imported only when they are needed, and can be."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -54,7 +54,7 @@ class _Commands(click.Group):
                 self.add_command(tool)
 
 
-@click.group("connect", cls=_Commands)
+@click.group("connect", cls=_ConnectCommands)
 def command() -> None:
     """An mTLS HTTP/2 CONNECT proxy with signed permissions."""
 

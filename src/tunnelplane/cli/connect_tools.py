@@ -12,10 +12,15 @@ from tunnelplane.cli.new_files import create_files
 from tunnelplane.cli.options import Parsed
 from tunnelplane.config.addresses import Address
 from tunnelplane.connect_proxy import keys
-from tunnelplane.connect_proxy.config import DEFAULT_OID, Policy, load_connect_config, parse_oid
+from tunnelplane.connect_proxy.config import (
+    DEFAULT_OID,
+    PolicySection,
+    load_connect_config,
+    parse_oid,
+)
 from tunnelplane.connect_proxy.destinations import parse_destination
 from tunnelplane.connect_proxy.explain import explain
-from tunnelplane.connect_proxy.registry import TABLES, Window, format_time, open_registry
+from tunnelplane.connect_proxy.registry import TABLES, Validity, format_time, open_registry
 from tunnelplane.connect_proxy.subjects import check_signable
 from tunnelplane.logs import printable
 from tunnelplane.net.x509 import new_client_certificate
@@ -46,7 +51,7 @@ def _window_options(command: _Command) -> _Command:
     return click.option("--from", "start", type=time, help="Its start; else now.")(command)
 
 
-def _policy(config: Path) -> Policy:
+def _policy(config: Path) -> PolicySection:
     return load_connect_config(config).policy
 
 
@@ -88,7 +93,7 @@ def add(
     made = keys.new_private_key()
     key = keys.read_public_key(public_key) if public_key else keys.public_key_der(made.public_key())
     with open_registry(_policy(config)) as registry:
-        until = registry.add_signer(name, key, Window(start, end))
+        until = registry.add_signer(name, key, Validity(start, end))
         if new_key:
             create_files(secret={new_key: keys.private_key_pem(made)}, public={})
     _say(f"signer {name}, until {format_time(until)}")
@@ -110,7 +115,7 @@ def delegate(
 ) -> None:
     """Let SIGNER permit these destinations, for a year or until its own end."""
     with open_registry(_policy(config)) as registry:
-        made = [registry.delegate(name, str(each), Window(start, end)) for each in destinations]
+        made = [registry.delegate(name, str(each), Validity(start, end)) for each in destinations]
     for destination, (id, until) in zip(destinations, made, strict=True):
         _say(f"delegation {id}: {name} for {destination}, until {format_time(until)}")
 
@@ -134,7 +139,7 @@ def permit(
     config: Path,
 ) -> None:
     """Let a client reach these destinations, for 30 days or until the delegation's end."""
-    policy, key, window = _policy(config), keys.read_private_key(signer_key), Window(start, end)
+    policy, key, window = _policy(config), keys.read_private_key(signer_key), Validity(start, end)
     subject = keys.read_certificate_subject(cert, policy.client_ext_oid)
     with open_registry(policy) as registry:
         made = [registry.permit(name, key, subject, str(each), window) for each in destinations]

@@ -9,7 +9,7 @@ import trio
 from msgspec.structs import replace
 
 from tunnelplane import logs
-from tunnelplane.admin.managed_gateway import open_operated_gateway
+from tunnelplane.admin.app import open_gateway_with_admin
 from tunnelplane.admin.passwords import reencrypt_secrets
 from tunnelplane.admin.store import encryption, make_store
 from tunnelplane.cli.options import Parsed
@@ -75,21 +75,21 @@ def command(
     stop_exits = variable("ADMIN_STOP_SHUTDOWN", parse_bool)
 
     async def serve(lifecycle: Lifecycle) -> None:
-        async with open_operated_gateway(read_config, dev=dev) as operated:
+        async with open_gateway_with_admin(read_config, dev=dev) as managed:
             if dev:
                 log.warning("development mode: no TLS, no keys and no ACL")
 
             async def reload() -> None:
-                await operated.reload()
-                logs.configure(operated.config.logging.level, operated.config.logging.format)
+                await managed.reload()
+                logs.configure(managed.config.logging.level, managed.config.logging.format)
 
             def shut_down() -> None:
-                if not operated.gateway.hub.draining:  # a second signal would cut the drain short
+                if not managed.gateway.hub.draining:  # a second signal would cut the drain short
                     signal.raise_signal(signal.SIGTERM)
 
-            lifecycle.on_drain = operated.gateway.drain
+            lifecycle.on_drain = managed.gateway.drain
             lifecycle.on_reload = reload
-            operated.shut_down = shut_down if stop_exits else None
+            managed.shut_down = shut_down if stop_exits else None
             # What start-up has made lives for ever, so collections need not walk it.
             gc.freeze()
             await trio.sleep_forever()

@@ -24,7 +24,7 @@ from tunnelplane.net.tls import (
 from tunnelplane.wire.errors import UnavailableError
 
 if TYPE_CHECKING:
-    from tunnelplane.cli.status_source import Source
+    from tunnelplane.cli.status_source import StatusSource
 
 _WATCH_SECONDS: Final = 2
 _HOME_AND_CLEAR: Final = "\x1b[H\x1b[J"
@@ -75,7 +75,7 @@ def command(
 ) -> None:
     """Show a gateway's services, tunnels and recent denials."""
     from tunnelplane.cli.status_source import (  # they load the gateway, and --help does not
-        Source,
+        StatusSource,
     )
     from tunnelplane.cli.status_text import describe
 
@@ -85,17 +85,17 @@ def command(
     if password and not (password := password.strip()).isprintable():
         raise click.UsageError(f"{PASSWORD_VARIABLE} has invisible characters: set it again")
     tls = TlsFiles(server=False, ca=ca).load(ssl_context) if admin.tls else None
-    source = Source(admin.address, password or "", tls)
+    source = StatusSource(admin.address, password or "", tls)
     if watch:
         with suppress(KeyboardInterrupt):
             _watch(source, as_json)
     else:
         sample = source.read()
-        text = json.dumps(sample.plain) if as_json else "\n".join(describe(sample))
+        text = json.dumps(sample.data) if as_json else "\n".join(describe(sample))
         click.echo(_encodable(text))
 
 
-def _watch(source: "Source", as_json: bool) -> NoReturn:
+def _watch(source: "StatusSource", as_json: bool) -> NoReturn:
     """A gateway that has answered once is waited for. A refusal ends it."""
     from tunnelplane.cli.status_text import describe
 
@@ -103,7 +103,7 @@ def _watch(source: "Source", as_json: bool) -> NoReturn:
     before, sample = None, source.read()
     while True:
         if as_json:
-            click.echo(json.dumps(sample.plain))
+            click.echo(json.dumps(sample.data))
         elif redraws:
             columns, rows = shutil.get_terminal_size()
             lines = describe(sample, before, rows - 1)

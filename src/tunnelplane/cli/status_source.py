@@ -32,19 +32,19 @@ class Sample(NamedTuple):
     status: Status
     tunnels: list[TunnelView]
     # As the gateway sent it, with any fields that are newer than this program.
-    plain: dict[str, Any]
+    data: dict[str, Any]
 
 
-class _Problem(msgspec.Struct):
+class _ErrorDetail(msgspec.Struct):
     code: str
     message: str
 
 
-class _Refusal(msgspec.Struct):
-    error: _Problem
+class _ErrorReply(msgspec.Struct):
+    error: _ErrorDetail
 
 
-class Source(NamedTuple):
+class StatusSource(NamedTuple):
     address: Address
     password: str
     tls: ssl.SSLContext | None
@@ -90,10 +90,10 @@ class Source(NamedTuple):
         response = connection.getresponse()
         body = response.read(_MAX_REPLY_BYTES)
         if response.status != 200:
-            raise self._error(response.status, msgspec.json.decode(body, type=_Refusal).error)
+            raise self._error(response.status, msgspec.json.decode(body, type=_ErrorReply).error)
         return msgspec.json.decode(body)
 
-    def _error(self, status: int, problem: _Problem) -> TunnelplaneError:
+    def _error(self, status: int, problem: _ErrorDetail) -> TunnelplaneError:
         if status == 401:
             cause = "refused the admin password" if self.password else "needs the admin password"
             remedy = f"give the gateway's own, with --password-file or {PASSWORD_VARIABLE}"

@@ -39,7 +39,7 @@ def decode(document: Document, struct: type[_S], *, strict: bool) -> _S:
     return _Decoder(document, strict).struct(struct, document.root, ())
 
 
-def decode_plain(annotation: Any, value: object, key: str) -> Any:
+def decode_json_data(annotation: Any, value: object, key: str) -> Any:
     """JSON's data, checked as a file's would be under `key`. Raises ConfigError."""
     document = Document("", "{}")
     document.root = Node({key: (node := _node_of(value))})

@@ -4,10 +4,10 @@ from typing import Final
 
 import trio
 
-from tunnelplane.connect_proxy.metrics import Metrics
-from tunnelplane.connect_proxy.requests import Client, Door
+from tunnelplane.connect_proxy.metrics import ProxyMetrics
+from tunnelplane.connect_proxy.requests import ProxyClient, RequestHandler
 from tunnelplane.connect_proxy.streams import Watcher
-from tunnelplane.connect_proxy.subjects import Subject, SubjectError, read_subject
+from tunnelplane.connect_proxy.subjects import CertificateHolder, SubjectError, read_subject
 from tunnelplane.core.keepalive import run_with_keepalive
 from tunnelplane.core.pump import Link, LinkFault, Pump, Stream, TlsContext
 from tunnelplane.logs import Throttle, get_logger
@@ -35,14 +35,14 @@ class Clients:
         pump: Pump,
         tls: TlsContext,
         oid: str,
-        door: Door,
-        metrics: Metrics,
+        handler: RequestHandler,
+        metrics: ProxyMetrics,
         nursery: trio.Nursery,
     ) -> None:
         self._pump = pump
         self._tls = tls
         self._oid = oid
-        self._door = door
+        self._handler = handler
         self._nursery = nursery
         self._links: set[Link] = set()
         self._requests = 0
@@ -74,7 +74,9 @@ class Clients:
 
         def on_stream(stream: Stream, headers: Headers) -> Watcher:
             nonlocal client
-            client = client or Client(accepted.address, self._subject(link), accepted.add_proof)
+            client = client or ProxyClient(
+                accepted.address, self._subject(link), accepted.add_proof
+            )
             watcher = Watcher()
             self._requests += 1
             self._nursery.start_soon(self._answer, client, stream, headers, watcher)
@@ -102,10 +104,10 @@ class Clients:
             link.close()
 
     async def _answer(
-        self, client: Client, stream: Stream, headers: Headers, watcher: Watcher
+        self, client: ProxyClient, stream: Stream, headers: Headers, watcher: Watcher
     ) -> None:
         try:
-            await self._door.answer(client, stream, headers, watcher)
+            await self._handler.answer(client, stream, headers, watcher)
         except Exception:
             log.exception("request failed unexpectedly", source_peer_addr=client.address)
             stream.reset()
@@ -113,7 +115,7 @@ class Clients:
             self._requests -= 1
             self._endings.unpark_all()
 
-    def _subject(self, link: Link) -> Subject | SubjectError:
+    def _subject(self, link: Link) -> CertificateHolder | SubjectError:
         try:
             return read_subject(link.peer_certificate() or b"", self._oid)
         except SubjectError as error:

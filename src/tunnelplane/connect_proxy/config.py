@@ -49,13 +49,13 @@ def _parse_filter(text: str) -> str:
     return {"trace": "debug", "off": "error"}.get(level) or parse_log_level(level)
 
 
-class Server(Section, frozen=True, kw_only=True):
+class ServerSection(Section, frozen=True, kw_only=True):
     listen_addr: Annotated[Address, _parse_listen]
     tls_cert_path: Path
     tls_key_path: Path
 
 
-class Policy(Section, frozen=True, kw_only=True):
+class PolicySection(Section, frozen=True, kw_only=True):
     client_ext_oid: Annotated[str, parse_oid]
     database_url: Annotated[str, Secret] = ""
     database_url_env: str = ""
@@ -79,19 +79,19 @@ class Observability(Section, frozen=True, kw_only=True):
     otlp_endpoint: Annotated[str, Secret] = ""
 
 
-class Route(Section, frozen=True, kw_only=True):
+class RouteSection(Section, frozen=True, kw_only=True):
     destination: Annotated[Address, parse_destination]
     service: Annotated[str, lambda text: str(parse_topic(text, wildcard=True))]
     remote_hint: str = ""
 
 
 class ConnectConfig(Section, frozen=True, kw_only=True):
-    server: Server
-    policy: Policy
+    server: ServerSection
+    policy: PolicySection
     observability: Observability
     admin: SidecarAdmin = SidecarAdmin()
     gateway: GatewayLink | None = None
-    routes: tuple[Route, ...] = ()
+    routes: tuple[RouteSection, ...] = ()
 
 
 def load_connect_config(path: str | os.PathLike[str]) -> ConnectConfig:

@@ -10,7 +10,7 @@ from psycopg.pq.abc import PGresult
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.connect_proxy.permissions import Candidate, Permission
 from tunnelplane.connect_proxy.schema import CANDIDATES, SCHEMA_VERSION
-from tunnelplane.connect_proxy.subjects import Subject
+from tunnelplane.connect_proxy.subjects import CertificateHolder
 from tunnelplane.wire.errors import TunnelplaneError
 
 Database = psycopg.Connection[tuple[Any, ...]]
@@ -68,18 +68,20 @@ def prepare_lookup(database: Database) -> None:
     _check(database.pgconn.prepare(LOOKUP, CANDIDATES.encode()))
 
 
-def lookup_arguments(subject: Subject, destination: str) -> dict[str, Any]:
+def lookup_arguments(subject: CertificateHolder, destination: str) -> dict[str, Any]:
     values = [subject.identity.encode(), destination.encode(), subject.key]
     binary = pq.Format.BINARY
     return {"param_values": values, "param_formats": [binary] * 3, "result_format": binary}
 
 
-def lookup(database: Database, subject: Subject, destination: str) -> list[Candidate]:
+def lookup(database: Database, subject: CertificateHolder, destination: str) -> list[Candidate]:
     result = database.pgconn.exec_prepared(LOOKUP, **lookup_arguments(subject, destination))
     return read_candidates(result, subject, destination)
 
 
-def read_candidates(result: PGresult, subject: Subject, destination: str) -> list[Candidate]:
+def read_candidates(
+    result: PGresult, subject: CertificateHolder, destination: str
+) -> list[Candidate]:
     _check(result)
     candidates = []
     for row in range(result.ntuples):

@@ -2,29 +2,31 @@
 
 from typing import Final
 
-from tunnelplane.connect_proxy.permissions import Denial, Permission, decide
-from tunnelplane.connect_proxy.registry import Registry
-from tunnelplane.connect_proxy.subjects import Subject
+from tunnelplane.connect_proxy.permissions import DenyReason, Permission, decide
+from tunnelplane.connect_proxy.registry import PermissionRegistry
+from tunnelplane.connect_proxy.subjects import CertificateHolder
 from tunnelplane.wire.errors import DeniedError
 
 _PERMIT: Final = "run `tunnelplane connect permit`"
 _FAULTS: Final = {
-    Denial.SIGNER_INACTIVE: (
+    DenyReason.SIGNER_INACTIVE: (
         "its signer is revoked, expired or not yet valid",
         "have an active signer permit it",
     ),
-    Denial.BAD_SIGNATURE: (
+    DenyReason.BAD_SIGNATURE: (
         "its signature does not match the row",
         f"find out who changed the row, and {_PERMIT}",
     ),
-    Denial.NOT_DELEGATED: (
+    DenyReason.NOT_DELEGATED: (
         "its signer has no active delegation for this destination that spans its whole time",
         "run `tunnelplane connect delegate` with a --from and --until that span it",
     ),
 }
 
 
-def explain(registry: Registry, subject: Subject, destination: str) -> Permission:
+def explain(
+    registry: PermissionRegistry, subject: CertificateHolder, destination: str
+) -> Permission:
     """The permission that allows the request. Raises DeniedError."""
     candidates = registry.candidates(subject, destination)
     verdict = decide(candidates)

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.text import read_text
-from tunnelplane.connect_proxy.subjects import Subject, SubjectError, read_subject
+from tunnelplane.connect_proxy.subjects import CertificateHolder, SubjectError, read_subject
 from tunnelplane.net.x509 import first_certificate
 
 _MAKE_KEY: Final = "give an unencrypted P-256 key in PEM, as `signer add --new-key` writes it"
@@ -59,7 +59,7 @@ def _read_key(path: Path) -> ec.EllipticCurvePrivateKey | ec.EllipticCurvePublic
     raise ConfigError("holds another kind of key", _MAKE_KEY, file=path)
 
 
-def read_certificate_subject(path: Path, oid: str) -> Subject:
+def read_certificate_subject(path: Path, oid: str) -> CertificateHolder:
     remedy = "give a client certificate in PEM, as `tunnelplane connect cert` writes it"
     try:
         return read_subject(first_certificate(read_text(path)), oid)

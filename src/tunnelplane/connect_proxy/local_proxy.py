@@ -31,7 +31,7 @@ _CHECK_PROXY: Final = "check --proxy and --ca, and the proxy's log"
 _REMEDIES: Final = {403: "run `tunnelplane connect explain`"}
 
 
-class _Failure(Exception):
+class _ErrorAnswer(Exception):
     def __init__(self, status: int, cause: str, remedy: str) -> None:
         self.status, self.cause, self.remedy = status, cause, remedy
 
@@ -62,7 +62,7 @@ class LocalProxy:
         with sock, suppress(OSError):
             try:
                 await self._forward(sock, await _read_request(sock))
-            except _Failure as failure:
+            except _ErrorAnswer as failure:
                 fields = {"status": failure.status, "cause": failure.cause}
                 self._throttle(log.warning, "request failed", **fields, remedy=failure.remedy)
                 sock.send(_error_response(failure))
@@ -88,10 +88,10 @@ class LocalProxy:
         if watcher.status in (b"400", b"403", b"502"):
             status = int(watcher.status)
             cause = f"the proxy answered {status} for {request.destination}"
-            raise _Failure(status, cause, _REMEDIES.get(status, "see the proxy's log"))
+            raise _ErrorAnswer(status, cause, _REMEDIES.get(status, "see the proxy's log"))
         if watcher.status != b"200":
             cause = f"no answer from the proxy at {self._proxy}: {watcher.detail or 'timed out'}"
-            raise _Failure(502, cause, _CHECK_PROXY)
+            raise _ErrorAnswer(502, cause, _CHECK_PROXY)
 
     async def _link(self) -> Link:
         """One with room for a stream. No checkpoint follows that check."""
@@ -107,7 +107,7 @@ class LocalProxy:
                     return link
         except (OSError, trio.TooSlowError) as error:
             cause = describe(error) if isinstance(error, OSError) else "timed out"
-            raise _Failure(502, f"cannot reach {self._proxy}: {cause}", _CHECK_PROXY) from None
+            raise _ErrorAnswer(502, f"cannot reach {self._proxy}: {cause}", _CHECK_PROXY) from None
 
     async def _run(self, link: Link, sock: socket.socket) -> None:
         seconds = DEFAULT_KEEPALIVE_SECONDS
@@ -129,11 +129,11 @@ async def _read_request(sock: socket.socket) -> _Request:
             raise ConnectionAbortedError
         return _interpret(head, parser.trailing_data[0])
     except trio.TooSlowError:
-        raise _Failure(408, f"no request within {HEAD_SECONDS:g} s", remedy) from None
+        raise _ErrorAnswer(408, f"no request within {HEAD_SECONDS:g} s", remedy) from None
     except h11.RemoteProtocolError as error:
-        raise _Failure(error.error_status_hint, "the request is malformed", remedy) from None
+        raise _ErrorAnswer(error.error_status_hint, "the request is malformed", remedy) from None
     except ValueError:
-        raise _Failure(400, "the request names no destination", remedy) from None
+        raise _ErrorAnswer(400, "the request names no destination", remedy) from None
 
 
 def _interpret(head: h11.Request, rest: bytes) -> _Request:
@@ -158,7 +158,7 @@ def _interpret(head: h11.Request, rest: bytes) -> _Request:
     return _Request(destination, False, b"\r\n".join([*lines, b"", rest]), trace)
 
 
-def _error_response(failure: _Failure) -> bytes:
+def _error_response(failure: _ErrorAnswer) -> bytes:
     body = f"{failure.cause}; to fix: {failure.remedy}\n".encode()
     head = (
         f"HTTP/1.1 {failure.status} {HTTPStatus(failure.status).phrase}\r\n"

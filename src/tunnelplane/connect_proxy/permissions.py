@@ -9,10 +9,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import load_der_public_key
 
-from tunnelplane.connect_proxy.subjects import Subject, check_signable
+from tunnelplane.connect_proxy.subjects import CertificateHolder, check_signable
 
 
-class Denial(StrEnum):
+class DenyReason(StrEnum):
     NO_IDENTITY = "no_identity"
     NO_PERMISSION = "no_active_permission"
     SIGNER_INACTIVE = "signer_inactive"
@@ -24,7 +24,7 @@ class Denial(StrEnum):
 class Permission(NamedTuple):
     id: str
     signer: str
-    subject: Subject
+    subject: CertificateHolder
     destination: str
     # In UTC with six decimals, as they are signed.
     not_before: str
@@ -67,19 +67,19 @@ class Candidate(NamedTuple):
     signer_active: bool
     delegated: bool
 
-    def fault(self) -> Denial | None:
+    def fault(self) -> DenyReason | None:
         if not self.signer_active:
-            return Denial.SIGNER_INACTIVE
+            return DenyReason.SIGNER_INACTIVE
         if not self.permission.is_signed_by(self.signer_key, self.signature):
-            return Denial.BAD_SIGNATURE
-        return None if self.delegated else Denial.NOT_DELEGATED
+            return DenyReason.BAD_SIGNATURE
+        return None if self.delegated else DenyReason.NOT_DELEGATED
 
 
-def decide(candidates: Iterable[Candidate]) -> Permission | Denial:
+def decide(candidates: Iterable[Candidate]) -> Permission | DenyReason:
     """The first permission that holds, else what is wrong with the first."""
     first_fault = None
     for candidate in candidates:
         if (fault := candidate.fault()) is None:
             return candidate.permission
         first_fault = first_fault or fault
-    return first_fault or Denial.NO_PERMISSION
+    return first_fault or DenyReason.NO_PERMISSION

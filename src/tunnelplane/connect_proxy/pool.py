@@ -10,10 +10,10 @@ import trio
 from psycopg.pq.abc import PGconn, PGresult
 
 from tunnelplane.connect_proxy import database
-from tunnelplane.connect_proxy.config import Policy
+from tunnelplane.connect_proxy.config import PolicySection
 from tunnelplane.connect_proxy.database import Database, DatabaseError
 from tunnelplane.connect_proxy.permissions import Candidate
-from tunnelplane.connect_proxy.subjects import Subject
+from tunnelplane.connect_proxy.subjects import CertificateHolder
 from tunnelplane.core.connection import backoff
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
@@ -24,8 +24,8 @@ log = get_logger(__name__)
 _MAX_BACKOFF_STEPS: Final = 3
 
 
-class Pool:
-    def __init__(self, policy: Policy, nursery: trio.Nursery) -> None:
+class DatabasePool:
+    def __init__(self, policy: PolicySection, nursery: trio.Nursery) -> None:
         self._policy = policy
         self._url = policy.url()
         self._nursery = nursery
@@ -47,7 +47,7 @@ class Pool:
     def readiness(self) -> str | None:
         return self._error.cause if self._error else None
 
-    async def lookup(self, subject: Subject, destination: str) -> list[Candidate]:
+    async def lookup(self, subject: CertificateHolder, destination: str) -> list[Candidate]:
         """Raises DatabaseError."""
         policy = self._policy
         with trio.move_on_after(policy.query_timeout_ms / 1000):
@@ -69,7 +69,7 @@ class Pool:
         return None
 
     async def _query(
-        self, connection: Database, subject: Subject, destination: str
+        self, connection: Database, subject: CertificateHolder, destination: str
     ) -> list[Candidate]:
         wire = connection.pgconn
         try:
@@ -113,7 +113,7 @@ class Pool:
                 connection.execute(f"SET statement_timeout = {2 * self._policy.query_timeout_ms}")
                 database.prepare_lookup(connection)
                 # Only running it shows whether the role may.
-                database.lookup(connection, Subject("", b""), "")
+                database.lookup(connection, CertificateHolder("", b""), "")
             except psycopg.Error as error:
                 raise database.failure(error) from None
             on_failure.pop_all()
@@ -134,9 +134,9 @@ async def _result(wire: PGconn) -> PGresult:
 
 
 @asynccontextmanager
-async def open_pool(policy: Policy) -> AsyncIterator[Pool]:
+async def open_pool(policy: PolicySection) -> AsyncIterator[DatabasePool]:
     async with open_background() as nursery:
-        pool = Pool(policy, nursery)
+        pool = DatabasePool(policy, nursery)
         try:
             await pool.start()
             yield pool

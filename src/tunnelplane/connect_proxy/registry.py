@@ -10,28 +10,28 @@ import psycopg
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from tunnelplane.connect_proxy import database
-from tunnelplane.connect_proxy.config import Policy
+from tunnelplane.connect_proxy.config import PolicySection
 from tunnelplane.connect_proxy.database import Database
 from tunnelplane.connect_proxy.keys import public_key_der
 from tunnelplane.connect_proxy.permissions import Candidate, Permission
 from tunnelplane.connect_proxy.schema import CREATE, is_active
-from tunnelplane.connect_proxy.subjects import Subject
+from tunnelplane.connect_proxy.subjects import CertificateHolder
 from tunnelplane.wire.errors import TunnelplaneError
 
 SIGNER_LIFETIME: Final = timedelta(days=365)
 PERMISSION_LIFETIME: Final = timedelta(days=30)
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     name: str
     id: str
     shown: tuple[str, ...]
 
 
 TABLES: Final = {
-    "signer": Table("principal_signing_keys", "key_id", ()),
-    "delegation": Table("principal_key_permissions", "id", ("signing_key_id", "destination")),
-    "permission": Table(
+    "signer": ResultTable("principal_signing_keys", "key_id", ()),
+    "delegation": ResultTable("principal_key_permissions", "id", ("signing_key_id", "destination")),
+    "permission": ResultTable(
         "permission_registry",
         "permission_id",
         ("signing_key_id", "subject_identity", "destination"),
@@ -41,14 +41,14 @@ _STATE: Final = f"""CASE WHEN {is_active("t")} THEN 'active' WHEN revoked_at IS 
     THEN 'revoked' WHEN now() < not_before THEN 'not yet valid' ELSE 'expired' END"""
 
 
-class Window(NamedTuple):
+class Validity(NamedTuple):
     """None is the default: from now, for the usual lifetime."""
 
     start: datetime | None
     end: datetime | None
 
 
-class Registry:
+class PermissionRegistry:
     def __init__(self, connection: Database) -> None:
         self._database = connection
 
@@ -61,7 +61,7 @@ class Registry:
         self._database.execute(CREATE)
         return True
 
-    def add_signer(self, name: str, key: bytes, window: Window) -> datetime:
+    def add_signer(self, name: str, key: bytes, window: Validity) -> datetime:
         start, end = self._resolve(window, SIGNER_LIFETIME)
         if not self._rows(
             "INSERT INTO principal_signing_keys"
@@ -72,7 +72,7 @@ class Registry:
             raise TunnelplaneError("a signer already has this name or key", "choose another")
         return end
 
-    def delegate(self, signer: str, destination: str, window: Window) -> tuple[int, datetime]:
+    def delegate(self, signer: str, destination: str, window: Validity) -> tuple[int, datetime]:
         _, signer_end = self._signer(signer)
         start, end = self._resolve(window, SIGNER_LIFETIME, signer_end)
         rows = self._rows(
@@ -86,9 +86,9 @@ class Registry:
         self,
         signer: str,
         key: ec.EllipticCurvePrivateKey,
-        subject: Subject,
+        subject: CertificateHolder,
         destination: str,
-        window: Window,
+        window: Validity,
     ) -> Permission:
         if self._signer(signer)[0] != public_key_der(key.public_key()):
             raise TunnelplaneError(f"this is not the key of {signer}", "give that signer's key")
@@ -129,11 +129,13 @@ class Registry:
         columns = ", ".join((table.id, *table.shown, _STATE, "not_after::text"))
         return self._database.cursor().stream(f"SELECT {columns} FROM {table.name} t ORDER BY 1")
 
-    def candidates(self, subject: Subject, destination: str) -> list[Candidate]:
+    def candidates(self, subject: CertificateHolder, destination: str) -> list[Candidate]:
         database.prepare_lookup(self._database)
         return database.lookup(self._database, subject, destination)
 
-    def near_misses(self, subject: Subject, destination: str) -> list[tuple[str, bool, str]]:
+    def near_misses(
+        self, subject: CertificateHolder, destination: str
+    ) -> list[tuple[str, bool, str]]:
         """The id of each permission for this identity and destination, whether it is for this key,
         and its state."""
         return self._rows(
@@ -158,7 +160,7 @@ class Registry:
         return rows[0][0], rows[0][1]
 
     def _resolve(
-        self, window: Window, lifetime: timedelta, latest: datetime | None = None
+        self, window: Validity, lifetime: timedelta, latest: datetime | None = None
     ) -> tuple[datetime, datetime]:
         start: datetime = window.start or self._rows("SELECT now()")[0][0]
         end = window.end or min(start + lifetime, latest or start + lifetime)
@@ -172,7 +174,7 @@ def format_time(time: datetime) -> str:
 
 
 @contextmanager
-def open_registry(policy: Policy, *, migrated: bool = True) -> Iterator[Registry]:
+def open_registry(policy: PolicySection, *, migrated: bool = True) -> Iterator[PermissionRegistry]:
     """One transaction: an error in the block changes nothing."""
     try:
         with (
@@ -182,6 +184,6 @@ def open_registry(policy: Policy, *, migrated: bool = True) -> Iterator[Registry
             connection.execute("SET LOCAL TIME ZONE 'UTC'")
             if migrated:
                 database.check_schema(connection)
-            yield Registry(connection)
+            yield PermissionRegistry(connection)
     except psycopg.Error as error:
         raise database.failure(error) from None

@@ -10,11 +10,11 @@ import trio
 from tunnelplane.config.addresses import Address
 from tunnelplane.connect_proxy.database import DatabaseError
 from tunnelplane.connect_proxy.destinations import parse_destination
-from tunnelplane.connect_proxy.metrics import Metrics
-from tunnelplane.connect_proxy.permissions import Denial, Permission, decide
-from tunnelplane.connect_proxy.pool import Pool
+from tunnelplane.connect_proxy.metrics import ProxyMetrics
+from tunnelplane.connect_proxy.permissions import DenyReason, Permission, decide
+from tunnelplane.connect_proxy.pool import DatabasePool
 from tunnelplane.connect_proxy.streams import Watcher
-from tunnelplane.connect_proxy.subjects import Subject, SubjectError
+from tunnelplane.connect_proxy.subjects import CertificateHolder, SubjectError
 from tunnelplane.connect_proxy.tracing import Fields, Tracer, trace_id
 from tunnelplane.connect_proxy.upstream import Upstream
 from tunnelplane.core.pump import Stream
@@ -35,33 +35,35 @@ _BODIES: Final = {
 
 
 @dataclass(frozen=True, slots=True)
-class Client:
+class ProxyClient:
     address: str
-    subject: Subject | SubjectError
+    subject: CertificateHolder | SubjectError
     on_allowed: Callable[[], None]
 
 
-class _Refusal(Exception):
+class _ErrorStatus(Exception):
     def __init__(self, status: int, **fields: str) -> None:
         self.status = status
         self.fields = fields
 
 
-class Door:
-    def __init__(self, pool: Pool, upstream: Upstream, tracer: Tracer, metrics: Metrics) -> None:
+class RequestHandler:
+    def __init__(
+        self, pool: DatabasePool, upstream: Upstream, tracer: Tracer, metrics: ProxyMetrics
+    ) -> None:
         self._pool = pool
         self._upstream = upstream
         self._tracer = tracer
         self._metrics = metrics
-        self._open: defaultdict[tuple[Subject, str], set[Watcher]] = defaultdict(set)
+        self._open: defaultdict[tuple[CertificateHolder, str], set[Watcher]] = defaultdict(set)
         self._throttle = Throttle(burst=100)
 
     async def answer(
-        self, client: Client, stream: Stream, headers: Headers, watcher: Watcher
+        self, client: ProxyClient, stream: Stream, headers: Headers, watcher: Watcher
     ) -> None:
         values = {name: value.decode(errors="replace") for name, value in headers}
         fields: Fields = {"source_peer_addr": client.address}
-        if isinstance(client.subject, Subject):
+        if isinstance(client.subject, CertificateHolder):
             fields["source_identity"] = client.subject.identity
         if trace := trace_id(values.get(b"traceparent", "")):
             fields["trace_id"] = trace
@@ -71,13 +73,13 @@ class Door:
                 fields["dest_authority"] = str(destination)
                 subject = await self._authorize(client, destination, fields)
                 await self._tunnel(subject, destination, stream, watcher, fields)
-            except _Refusal as refusal:
+            except _ErrorStatus as refusal:
                 fields.update(refusal.fields, status=refusal.status)
                 self._refuse(stream, refusal.status, fields)
 
     async def recheck_forever(self, interval: float) -> NoReturn:
         """End the tunnels that would no longer be allowed."""
-        failures: dict[tuple[Subject, str], int] = {}
+        failures: dict[tuple[CertificateHolder, str], int] = {}
         while True:
             await trio.sleep(interval)
             before, failures = failures, {}
@@ -88,11 +90,11 @@ class Door:
                     failures[key] = before.get(key, 0) + 1
                     if failures[key] < MAX_FAILED_RECHECKS:
                         continue
-                    verdict = Denial.DATABASE
-                if isinstance(verdict, Denial):
+                    verdict = DenyReason.DATABASE
+                if isinstance(verdict, DenyReason):
                     self._revoke(key, verdict)
 
-    def _revoke(self, key: tuple[Subject, str], reason: Denial) -> None:
+    def _revoke(self, key: tuple[CertificateHolder, str], reason: DenyReason) -> None:
         watchers = self._open.get(key, set())
         for watcher in watchers:
             watcher.scope.cancel()
@@ -100,15 +102,17 @@ class Door:
         fields = {"source_identity": key[0].identity, "dest_authority": key[1]}
         log.warning("tunnels revoked", **fields, deny_reason=reason, count=len(watchers))
 
-    async def _authorize(self, client: Client, destination: Address, fields: Fields) -> Subject:
+    async def _authorize(
+        self, client: ProxyClient, destination: Address, fields: Fields
+    ) -> CertificateHolder:
         if isinstance(client.subject, SubjectError):
             remedy = "make its certificate with `tunnelplane connect cert`"
-            raise _denial(Denial.NO_IDENTITY, str(client.subject), remedy)
+            raise _denial(DenyReason.NO_IDENTITY, str(client.subject), remedy)
         try:
             with self._metrics.decision_seconds.time():
                 verdict = decide(await self._pool.lookup(client.subject, str(destination)))
         except DatabaseError as error:
-            raise _denial(Denial.DATABASE, error.cause, error.remedy) from None
+            raise _denial(DenyReason.DATABASE, error.cause, error.remedy) from None
         if not isinstance(verdict, Permission):
             remedy = "run `tunnelplane connect explain`"
             raise _denial(verdict, "no permission allows this", remedy)
@@ -118,7 +122,7 @@ class Door:
 
     async def _tunnel(
         self,
-        subject: Subject,
+        subject: CertificateHolder,
         destination: Address,
         stream: Stream,
         watcher: Watcher,
@@ -135,9 +139,9 @@ class Door:
                 log.info("tunnel opened", **fields)
                 await watcher.join(stream, sock)
         except TunnelplaneError as error:
-            raise _Refusal(502, cause=error.cause, remedy=error.remedy) from None
+            raise _ErrorStatus(502, cause=error.cause, remedy=error.remedy) from None
         except OSError as error:
-            raise _Refusal(502, cause=str(error), remedy="raise the descriptor limit") from None
+            raise _ErrorStatus(502, cause=str(error), remedy="raise the descriptor limit") from None
         finally:
             self._open[key].remove(watcher)
             if not self._open[key]:
@@ -163,17 +167,21 @@ class Door:
         self._throttle(log.warning, "request refused", **fields)
 
 
-def _denial(reason: Denial, cause: str, remedy: str) -> _Refusal:
-    return _Refusal(
+def _denial(reason: DenyReason, cause: str, remedy: str) -> _ErrorStatus:
+    return _ErrorStatus(
         403, policy_decision="deny", deny_reason=reason.value, cause=cause, remedy=remedy
     )
 
 
 def _destination(values: dict[bytes, str]) -> Address:
     if values.get(b":method") != "CONNECT":
-        raise _Refusal(405, cause="the method is not CONNECT", remedy="use this as an HTTP/2 proxy")
+        raise _ErrorStatus(
+            405, cause="the method is not CONNECT", remedy="use this as an HTTP/2 proxy"
+        )
     try:
         return parse_destination(values.get(b":authority", ""))
     except ValueError:
         remedy = "send HOST:PORT as the authority"
-        raise _Refusal(400, cause="the authority is missing or invalid", remedy=remedy) from None
+        raise _ErrorStatus(
+            400, cause="the authority is missing or invalid", remedy=remedy
+        ) from None

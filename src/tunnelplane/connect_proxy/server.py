@@ -11,9 +11,9 @@ from tunnelplane.config.addresses import Address
 from tunnelplane.config.values import drain_timeout_ms
 from tunnelplane.connect_proxy.clients import Clients
 from tunnelplane.connect_proxy.config import ConnectConfig
-from tunnelplane.connect_proxy.metrics import Metrics
-from tunnelplane.connect_proxy.pool import Pool, open_pool
-from tunnelplane.connect_proxy.requests import Door
+from tunnelplane.connect_proxy.metrics import ProxyMetrics
+from tunnelplane.connect_proxy.pool import DatabasePool, open_pool
+from tunnelplane.connect_proxy.requests import RequestHandler
 from tunnelplane.connect_proxy.tracing import open_tracer
 from tunnelplane.connect_proxy.upstream import Upstream
 from tunnelplane.core.connection import open_connection
@@ -34,7 +34,7 @@ log = get_logger(__name__)
 class Proxy:
     address: Address
     _clients: Clients
-    _pool: Pool
+    _pool: DatabasePool
     _accepting: trio.CancelScope
 
     def readiness(self) -> str | None:
@@ -49,7 +49,7 @@ class Proxy:
 async def open_proxy(config: ConnectConfig, pump_name: str = "") -> AsyncIterator[Proxy]:
     """Raises ConfigError, or a TunnelplaneError if the database or the address cannot be used."""
     async with AsyncExitStack() as stack:
-        metrics = Metrics()
+        metrics = ProxyMetrics()
         collectors: list[Collector] = [metrics]
         connection = None
         if config.gateway:
@@ -65,15 +65,15 @@ async def open_proxy(config: ConnectConfig, pump_name: str = "") -> AsyncIterato
         routes = {
             route.destination: Target(route.service, route.remote_hint) for route in config.routes
         }
-        door = Door(pool, Upstream(connection, routes), tracer, metrics)
+        handler = RequestHandler(pool, Upstream(connection, routes), tracer, metrics)
 
         nursery = await stack.enter_async_context(open_background())
-        clients = Clients(pump, tls, config.policy.client_ext_oid, door, metrics, nursery)
+        clients = Clients(pump, tls, config.policy.client_ext_oid, handler, metrics, nursery)
         accepting = trio.CancelScope()
         address = await nursery.start(_accept, config.server.listen_addr, clients, accepting)
         proxy = Proxy(address, clients, pool, accepting)
         if interval := config.policy.recheck_interval_ms:
-            nursery.start_soon(door.recheck_forever, interval / 1000)
+            nursery.start_soon(handler.recheck_forever, interval / 1000)
         if config.admin.listen:
             from tunnelplane.admin import serve_admin
             from tunnelplane.core.metrics import EndCollector

@@ -11,7 +11,7 @@ class SubjectError(ValueError):
     """A certificate that names nobody."""
 
 
-class Subject(NamedTuple):
+class CertificateHolder(NamedTuple):
     """The holder of a client certificate."""
 
     identity: str
@@ -28,7 +28,7 @@ def check_signable(text: str) -> str:
     return text
 
 
-def read_subject(certificate: bytes, oid: str) -> Subject:
+def read_subject(certificate: bytes, oid: str) -> CertificateHolder:
     try:
         fields = read_fields(certificate)
         values = fields.extension_values(oid)
@@ -40,4 +40,4 @@ def read_subject(certificate: bytes, oid: str) -> Subject:
         identity = read_utf8_string(values[0])
     except ValueError:
         raise SubjectError(f"the extension at {oid} is not one DER UTF8String") from None
-    return Subject(check_signable(identity), fields.public_key)
+    return CertificateHolder(check_signable(identity), fields.public_key)

@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 
 import trio
 
-from tunnelplane.middleware.capacity import Budget, Reservation
+from tunnelplane.middleware.capacity import BodyBudget, Reservation
 from tunnelplane.middleware.codings import codings_of, decode
 from tunnelplane.middleware.errors import BodyOverflow, BodyUnavailable, StageError
 from tunnelplane.middleware.stages import Stage
@@ -36,7 +36,7 @@ NO_VIEW: Final = View()
 class Capture:
     """One buffer, as large as the largest limit of the stages that read it."""
 
-    def __init__(self, budget: Budget, readers: Sequence[Stage], length: int | None) -> None:
+    def __init__(self, budget: BodyBudget, readers: Sequence[Stage], length: int | None) -> None:
         self.length = length
         self.ended = length == 0
         self._cap = max((stage.max_body_bytes for stage in readers), default=0)
@@ -127,7 +127,7 @@ class RequestCapture(Capture):
     """It reads when a stage first asks. Afterwards it is a BodyStream of the whole body."""
 
     def __init__(
-        self, budget: Budget, readers: Sequence[Stage], body: Body, fields: Fields, upgrade: str
+        self, budget: BodyBudget, readers: Sequence[Stage], body: Body, fields: Fields, upgrade: str
     ) -> None:
         super().__init__(
             budget, readers, len(body) if isinstance(body, bytes) else content_length(fields)

@@ -11,7 +11,7 @@ MAX_RUNNING: Final = 32
 MAX_WAITING: Final = 64
 
 
-class Budget:
+class BodyBudget:
     def __init__(self) -> None:
         self.used = 0
 
@@ -19,7 +19,7 @@ class Budget:
 class Reservation:
     __slots__ = ("_budget", "size")
 
-    def __init__(self, budget: Budget) -> None:
+    def __init__(self, budget: BodyBudget) -> None:
         self._budget = budget
         self.size = 0
 
@@ -37,7 +37,7 @@ class Reservation:
             self.size = size
 
 
-class Admission:
+class EvaluationSlots:
     def __init__(self) -> None:
         self.waiting = 0
         self._turns = trio.Semaphore(MAX_RUNNING, max_value=MAX_RUNNING)

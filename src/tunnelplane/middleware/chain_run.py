@@ -10,12 +10,12 @@ from msgspec.structs import replace
 from tunnelplane.middleware import denials, mutations
 from tunnelplane.middleware.api import Exchange
 from tunnelplane.middleware.bodies import NO_VIEW, Capture, RequestCapture, ResponseCapture, View
-from tunnelplane.middleware.denials import Denial
+from tunnelplane.middleware.denials import DenialResponse
 from tunnelplane.middleware.effects import Effect
 from tunnelplane.middleware.errors import BodyOverflow, StageError
 from tunnelplane.middleware.metadata import Metadata
-from tunnelplane.middleware.reports import Shared
-from tunnelplane.middleware.rewrites import Route
+from tunnelplane.middleware.reports import SharedState
+from tunnelplane.middleware.rewrites import Destination
 from tunnelplane.middleware.stages import CHAIN_SECONDS, Chain, Stage
 from tunnelplane.wire.http.headers import Fields, Headers, content_length, field_value
 from tunnelplane.wire.http.messages import Body, RequestHead, ResponseHead, has_body
@@ -40,16 +40,16 @@ class Verdict(NamedTuple):
 
     head: RequestHead
     body: Body
-    route: Route | None = None
-    denied: Denial | None = None
+    route: Destination | None = None
+    denied: DenialResponse | None = None
 
 
-class Passage:
+class ChainRun:
     """Call `inspect`, then the `note_` methods as the response is sent, and always `finish`."""
 
     def __init__(
         self,
-        shared: Shared,
+        shared: SharedState,
         nursery: trio.Nursery,
         chain: Chain,
         place: Place,
@@ -76,8 +76,8 @@ class Passage:
         self._started = time.perf_counter()
         self._metadata = Metadata()
         self._hop: set[bytes] = set()
-        self._route: Route | None = None
-        self._denial: Denial | None = None
+        self._route: Destination | None = None
+        self._denial: DenialResponse | None = None
         self._request_body: RequestCapture | None = None
         self._response: ResponseHead | None = None
         self._response_body: ResponseCapture | None = None

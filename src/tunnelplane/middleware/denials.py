@@ -16,7 +16,7 @@ MAX_DETAILS: Final = 8
 CODE: Final = re.compile(r"[a-z][a-z0-9._-]{0,63}")
 
 
-class Denial(NamedTuple):
+class DenialResponse(NamedTuple):
     error: str
     code: str
     head: ResponseHead
@@ -29,19 +29,19 @@ def denied(
     message: str = "",
     status: int = 403,
     details: Sequence[tuple[str, str]] = (),
-) -> Denial:
+) -> DenialResponse:
     # A 401 would have the caller's client ask for a password.
     status = status if 400 <= status <= 499 and status != 401 else 403
     code = code if CODE.fullmatch(code) else "middleware.error"
     return _denial("middleware_denied", status, entry, code, message, details)
 
 
-def failed(entry: str, error: StageError) -> Denial:
+def failed(entry: str, error: StageError) -> DenialResponse:
     reason = "body_unavailable" if isinstance(error, BodyUnavailable) else error.kind
     return _denial("middleware_failed", 403, entry, f"middleware.{reason}", error.cause)
 
 
-def busy(entry: str) -> Denial:
+def busy(entry: str) -> DenialResponse:
     message = "too many requests wait to be inspected; try again"
     denial = _denial("middleware_failed", 503, entry, "middleware.admission_exhausted", message)
     denial.head.fields.append((b"Retry-After", b"1"))
@@ -55,7 +55,7 @@ def _denial(
     code: str,
     message: str,
     details: Sequence[tuple[str, str]] = (),
-) -> Denial:
+) -> DenialResponse:
     content = {
         "error": error,
         "code": code,
@@ -68,4 +68,4 @@ def _denial(
     }
     body = json.dumps({key: value for key, value in content.items() if value}).encode() + b"\n"
     fields = [(b"Content-Type", b"application/json"), (b"Content-Length", b"%d" % len(body))]
-    return Denial(error, code, ResponseHead(status, fields), body)
+    return DenialResponse(error, code, ResponseHead(status, fields), body)

@@ -5,10 +5,10 @@ from typing import Final, NamedTuple, get_args
 
 from tunnelplane.middleware import denials, metadata, mutations
 from tunnelplane.middleware.api import Deny, Finding, Result, Rewrite, Severity
-from tunnelplane.middleware.denials import Denial
+from tunnelplane.middleware.denials import DenialResponse
 from tunnelplane.middleware.errors import StageError
-from tunnelplane.middleware.mutations import Operation
-from tunnelplane.middleware.rewrites import Route, check_rewrite
+from tunnelplane.middleware.mutations import HeaderMutation
+from tunnelplane.middleware.rewrites import Destination, check_rewrite
 
 MAX_FINDINGS: Final = 32
 # Of any one list in a result. It bounds the work of checking.
@@ -19,12 +19,12 @@ _SEVERITIES: Final = get_args(Severity)
 
 
 class Effect(NamedTuple):
-    denial: Denial | None = None
-    operations: Sequence[Operation] = ()
+    denial: DenialResponse | None = None
+    operations: Sequence[HeaderMutation] = ()
     # The rule behind each header change that was dropped.
     blocked: Sequence[str] = ()
     body: bytes | None = None
-    route: Route | None = None
+    route: Destination | None = None
     metadata: Sequence[tuple[str, str]] = ()
     # The reason for each pair that was refused.
     rejected: Sequence[str] = ()
@@ -102,13 +102,15 @@ def _pairs(value: object, part: str) -> list[tuple[str, str]]:
     return [_pair(item, part) for item in items]
 
 
-def _operations(result: Result) -> list[Operation]:
+def _operations(result: Result) -> list[HeaderMutation]:
     removed = _items(result.remove_headers, "remove_headers")
-    operations = [Operation("remove", _text(name, "remove_headers").encode()) for name in removed]
+    operations = [
+        HeaderMutation("remove", _text(name, "remove_headers").encode()) for name in removed
+    ]
     for name, value in _pairs(result.set_headers, "set_headers"):
-        operations.append(Operation("set", name.encode(), value.encode()))
+        operations.append(HeaderMutation("set", name.encode(), value.encode()))
     for name, value in _pairs(result.add_headers, "add_headers"):
-        operations.append(Operation("add", name.encode(), value.encode()))
+        operations.append(HeaderMutation("add", name.encode(), value.encode()))
     return operations
 
 
@@ -127,14 +129,14 @@ def _findings(value: object) -> list[Finding]:
     return findings
 
 
-def _denial(entry: str, deny: object) -> Denial:
+def _denial(entry: str, deny: object) -> DenialResponse:
     if not isinstance(deny, Deny) or not isinstance(deny.status, int):
         raise _invalid("deny")
     code, message = _text(deny.code, "deny"), _text(deny.message, "deny")
     return denials.denied(entry, code, message, int(deny.status), _pairs(deny.details, "deny"))
 
 
-def _route(rewrite: object) -> Route | None:
+def _route(rewrite: object) -> Destination | None:
     if rewrite is None:
         return None
     if not isinstance(rewrite, Rewrite) or rewrite.scheme not in ("", "http", "https"):

@@ -24,7 +24,7 @@ _OF_THE_BODY: Final = frozenset(
 )
 
 
-class Operation(NamedTuple):
+class HeaderMutation(NamedTuple):
     # `default` writes only if the header is absent.
     action: Literal["remove", "set", "add", "default"]
     name: bytes
@@ -59,7 +59,7 @@ def _classify(name: bytes) -> str | None:
     return _guard(name)
 
 
-def screen(operations: Sequence[Operation]) -> tuple[list[Operation], list[str]]:
+def screen(operations: Sequence[HeaderMutation]) -> tuple[list[HeaderMutation], list[str]]:
     """Those to apply, and the rule that dropped each of the others. Raises StageError."""
     kept, dropped, size = [], [], 0
     for operation in operations:
@@ -75,7 +75,9 @@ def screen(operations: Sequence[Operation]) -> tuple[list[Operation], list[str]]
     return kept, dropped
 
 
-def apply(fields: Fields, operations: Sequence[Operation], hop: Collection[bytes] = ()) -> Fields:
+def apply(
+    fields: Fields, operations: Sequence[HeaderMutation], hop: Collection[bytes] = ()
+) -> Fields:
     """A new list. `hop` holds the names that Connection listed. Raises StageError."""
     for action, name, value in operations:
         lower = name.lower()

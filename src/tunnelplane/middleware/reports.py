@@ -5,7 +5,7 @@ from typing import Final
 from tunnelplane.logs import Throttle, Unclipped, get_logger
 from tunnelplane.middleware import ocsf
 from tunnelplane.middleware.api import Exchange, Severity
-from tunnelplane.middleware.capacity import Admission, Budget
+from tunnelplane.middleware.capacity import BodyBudget, EvaluationSlots
 from tunnelplane.middleware.counts import Counts
 from tunnelplane.middleware.effects import Effect
 from tunnelplane.middleware.errors import BodyUnavailable, Panic, StageError
@@ -21,12 +21,12 @@ _REMEDIES: Final = {
 }
 
 
-class Shared:
+class SharedState:
     """What outlives every chain."""
 
     def __init__(self) -> None:
-        self.budget = Budget()
-        self.admission = Admission()
+        self.budget = BodyBudget()
+        self.admission = EvaluationSlots()
         self.counts = Counts()
         self.events = EventLog()
         # The ended requests whose last stages have yet to run.

@@ -6,14 +6,14 @@ from tunnelplane.config.addresses import parse_dial_address, parse_host
 from tunnelplane.middleware import mutations
 from tunnelplane.middleware.api import Rewrite
 from tunnelplane.middleware.errors import StageError
-from tunnelplane.middleware.mutations import Operation
+from tunnelplane.middleware.mutations import HeaderMutation
 from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.http.headers import frames_message
 from tunnelplane.wire.http.messages import RequestHead
 from tunnelplane.wire.http.paths import parse_target
 
 
-class Route(NamedTuple):
+class Destination(NamedTuple):
     """A Rewrite that has been checked. Empty parts stay as they are."""
 
     scheme: str
@@ -21,7 +21,7 @@ class Route(NamedTuple):
     # With no slash at its end, so the root is "". None keeps the backend's.
     base_path: str | None
     strip_prefix: str
-    operations: list[Operation]
+    operations: list[HeaderMutation]
 
     def apply(self, head: RequestHead) -> RequestHead:
         """Raises ProxyError, if the target becomes too long."""
@@ -32,12 +32,12 @@ class Route(NamedTuple):
         return RequestHead(head.method, target, mutations.apply(head.fields, self.operations))
 
 
-def check_rewrite(rewrite: Rewrite) -> Route:
+def check_rewrite(rewrite: Rewrite) -> Destination:
     """Raises StageError."""
-    operations = [Operation("remove", name.encode()) for name in rewrite.strip_headers]
+    operations = [HeaderMutation("remove", name.encode()) for name in rewrite.strip_headers]
     if rewrite.auth_header:
         name, value = rewrite.auth_header
-        operations.append(Operation("set", name.encode(), value.encode()))
+        operations.append(HeaderMutation("set", name.encode(), value.encode()))
     size = sum(len(operation.name) + len(operation.value) for operation in operations)
     if len(operations) > mutations.MAX_OPERATIONS or size > mutations.MAX_OPERATION_BYTES:
         raise StageError("its rewrite changes too many headers")
@@ -50,7 +50,7 @@ def check_rewrite(rewrite: Rewrite) -> Route:
         host, prefix = rewrite.host and _authority(rewrite.host), _path(rewrite.strip_path_prefix)
     except (ValueError, ProxyError):
         raise StageError("its rewrite has a malformed host or path") from None
-    return Route(rewrite.scheme, host, base_path, prefix, operations)
+    return Destination(rewrite.scheme, host, base_path, prefix, operations)
 
 
 def _authority(text: str) -> str:

@@ -12,11 +12,11 @@ import trio
 from tunnelplane.config.middleware import Entry, MiddlewareSettings
 from tunnelplane.line_file import LineFile
 from tunnelplane.middleware import ocsf
-from tunnelplane.middleware.chain_run import Passage, Place
+from tunnelplane.middleware.chain_run import ChainRun, Place
 from tunnelplane.middleware.errors import SettingError
-from tunnelplane.middleware.reports import Shared
+from tunnelplane.middleware.reports import SharedState
 from tunnelplane.middleware.stages import Stage
-from tunnelplane.middleware.table import Table
+from tunnelplane.middleware.table import StageTable
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire import closes
 from tunnelplane.wire.hosts import MAX_HOST_CHARACTERS
@@ -30,11 +30,11 @@ _HOST: Final = re.compile(rb"(?:\[([0-9a-f:.]+)\]|((?:[\w-]+\.)*[\w-]+)\.?|)(?::
 
 class Middlewares:
     def __init__(self, nursery: trio.Nursery) -> None:
-        self.shared = Shared()
+        self.shared = SharedState()
         # Whether the file has any entry.
         self.active = False
         self._nursery = nursery
-        self._table = Table((), MiddlewareSettings())
+        self._table = StageTable((), MiddlewareSettings())
         self._loaded = False
         self._ids = map(f"{secrets.token_hex(8)}-{{:x}}".format, itertools.count(1))
 
@@ -48,7 +48,7 @@ class Middlewares:
 
         No request starts between `together` and the swap. It may raise ConfigError too.
         """
-        old, table, events = self._table, Table(entries, settings), self.shared.events
+        old, table, events = self._table, StageTable(entries, settings), self.shared.events
 
         def may_be_down(entry: Entry) -> bool:
             """A service that is down must not block the reload of something else."""
@@ -80,17 +80,17 @@ class Middlewares:
         caller: str,
         head: RequestHead,
         body: Body,
-    ) -> Passage | None:
+    ) -> ChainRun | None:
         """In a terminator. None if no entry covers the host."""
         return self._begin(Place(name, scheme, *address, dials=True), caller, head, body)
 
     def begin_at_listener(
         self, topic: str, caller: str, head: RequestHead, body: Body
-    ) -> Passage | None:
+    ) -> ChainRun | None:
         """In an initiator. None if no entry covers the request's Host. Raises ProxyError."""
         return self._begin(Place(topic, "http", *_read_host(head), dials=False), caller, head, body)
 
-    def _begin(self, place: Place, caller: str, head: RequestHead, body: Body) -> Passage | None:
+    def _begin(self, place: Place, caller: str, head: RequestHead, body: Body) -> ChainRun | None:
         table = self._table
         chain = table.chain_for(place.host)
         if not chain.stages:
@@ -99,7 +99,7 @@ class Middlewares:
             return None
         table.enter()
         id = next(self._ids)
-        return Passage(self.shared, self._nursery, chain, place, id, caller, head, table.leave)
+        return ChainRun(self.shared, self._nursery, chain, place, id, caller, head, table.leave)
 
     def check_tunnel(self, host: str, caller: str) -> closes.Close | None:
         """A tunnel's bytes cannot be inspected, so each entry that covers its host has failed."""

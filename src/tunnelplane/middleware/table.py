@@ -18,7 +18,7 @@ RETIRE_SECONDS: Final = 2 * CHAIN_SECONDS
 _REMEMBERED_HOSTS: Final = 1024
 
 
-class Table:
+class StageTable:
     def __init__(self, entries: Sequence[Entry], settings: MiddlewareSettings) -> None:
         self.entries, self.settings = entries, settings
         self.stages: list[Stage] = []

@@ -22,7 +22,7 @@ _A = TypeVar("_A")
 _R = TypeVar("_R")
 
 
-class _Call(Generic[_A, _R]):
+class _Job(Generic[_A, _R]):
     __slots__ = ("argument", "done", "result")
     result: _R
 
@@ -39,15 +39,15 @@ class Threads(Generic[_A, _R]):
         self._summons: queue.SimpleQueue[None] = queue.SimpleQueue()
         # It guards all below.
         self._lock = threading.Lock()
-        self._waiting: deque[_Call[_A, _R]] = deque()
-        self._finished: list[_Call[_A, _R]] = []
+        self._waiting: deque[_Job[_A, _R]] = deque()
+        self._finished: list[_Job[_A, _R]] = []
         self._busy = self._idle = 0
         self._one_on_its_way = False
 
     async def call(self, argument: _A) -> _R:
         """If this is cancelled, a call that has begun runs on, and its result is dropped."""
         await trio.lowlevel.checkpoint_if_cancelled()
-        call: _Call[_A, _R] = _Call(argument)
+        call: _Job[_A, _R] = _Job(argument)
         with self._lock:
             self._waiting.append(call)
         if not self._gathering:
@@ -104,7 +104,7 @@ class Threads(Generic[_A, _R]):
                 with suppress(trio.RunFinishedError):
                     self._token.run_sync_soon(self._deliver)
 
-    def _take(self) -> _Call[_A, _R] | None:
+    def _take(self) -> _Job[_A, _R] | None:
         with self._lock:
             if not self._waiting:
                 self._busy -= 1

@@ -143,7 +143,7 @@ class Certificate:
         return self.key.export_key(format="PEM") + "\n"
 
 
-class Authority(Certificate):
+class CertificateAuthority(Certificate):
     """A private certificate authority."""
 
     def issue_server(self, hosts: Iterable[str]) -> Certificate:
@@ -160,7 +160,7 @@ class Authority(Certificate):
         return Certificate(name, key, der)
 
 
-def new_authority() -> Authority:
+def new_authority() -> CertificateAuthority:
     # A name of its own, so that two authorities can share a trust store.
     name = f"tunnelplane CA {secrets.token_hex(4)}"
     key = _new_key()
@@ -168,7 +168,9 @@ def new_authority() -> Authority:
         _extension(_BASIC_CONSTRAINTS, _sequence(_TRUE, DerInteger(0).encode()), critical=True),
         _extension(_KEY_USAGE, _SIGN_CERTIFICATES_AND_CRLS, critical=True),
     )
-    return Authority(name, key, _sign(name, key, name, key, AUTHORITY_LIFETIME, extensions))
+    return CertificateAuthority(
+        name, key, _sign(name, key, name, key, AUTHORITY_LIFETIME, extensions)
+    )
 
 
 def new_client_certificate(oid: str, identity: str) -> Certificate:

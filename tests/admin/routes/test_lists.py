@@ -1,6 +1,6 @@
 import trio
 
-from testbed.admin import open_operated_plane, refusal
+from testbed.admin import open_managed_plane, refusal
 from tunnelplane.config.keys import hash_key
 
 RULE = {"from": "ag::ci::*", "to": "sv::pg::*", "tunnel_target": ["*::tcp db-*"]}
@@ -16,7 +16,7 @@ async def sources(plane, path):
 
 async def test_a_new_key_is_shown_once_and_kept_only_as_a_hash(tmp_path, caplog):
     caplog.set_level("DEBUG")
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         key = (await plane.post("/keys", {"name": "team/ci", "identities": ["ag::ci::*"]}))["key"]
         assert hash_key(key) in [each.sha256 for each in plane.gateway.hub.config.keys]
         shown = str([await plane.get("/keys"), await plane.get("/logs"), caplog.text])
@@ -27,7 +27,7 @@ async def test_a_new_key_is_shown_once_and_kept_only_as_a_hash(tmp_path, caplog)
 
 
 async def test_a_revoked_key_of_the_file_stays_revoked_under_any_name(tmp_path):
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         await plane.delete("/keys/caller")
         await plane.reload(lambda file: file["keys"][1].update(name="renamed"))
         assert await sources(plane, "/keys") == {"service": "file"}
@@ -36,18 +36,18 @@ async def test_a_revoked_key_of_the_file_stays_revoked_under_any_name(tmp_path):
 
 
 async def test_a_store_that_is_lost_brings_no_revoked_key_back(tmp_path):
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         await plane.delete("/keys/caller")
         (plane.starter.directory / "tunnelplane.db").unlink()
-        await plane.operated.reload()
+        await plane.managed.reload()
         assert refusal(await plane.api.post("/acl", json=RULE)) == (500, "store_failed")
-        await plane.operated.reload()
+        await plane.managed.reload()
         assert await sources(plane, "/keys") == {"service": "file"}
 
 
 async def test_revoking_an_entry_does_not_uncover_one_that_it_hid(tmp_path):
     key = {"name": "ci", "identities": ["ag::ci::*"]}
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         await plane.post("/keys", key)
         await plane.reload(lambda file: file["keys"].append(key | {"sha256": "a" * 64}))
         assert (await sources(plane, "/keys"))["ci"] == "store"
@@ -56,7 +56,7 @@ async def test_revoking_an_entry_does_not_uncover_one_that_it_hid(tmp_path):
 
 
 async def test_a_rule_has_the_same_id_wherever_it_is_written(tmp_path):
-    async with open_operated_plane(tmp_path, acl=[RULE | {"access": "write"}]) as plane:
+    async with open_managed_plane(tmp_path, acl=[RULE | {"access": "write"}]) as plane:
         # Stores hold revocations under this id, so it may never change.
         assert await sources(plane, "/acl") == {"a93c0217d893a686": "file"}
         assert refusal(await plane.api.post("/acl", json=RULE)) == (409, "exists")
@@ -68,7 +68,7 @@ async def test_a_rule_has_the_same_id_wherever_it_is_written(tmp_path):
 
 
 async def test_a_grant_needs_its_parent_and_falls_with_it(tmp_path):
-    async with open_operated_plane(tmp_path, grants=[grant("0"), grant("other")]) as plane:
+    async with open_managed_plane(tmp_path, grants=[grant("0"), grant("other")]) as plane:
         response = await plane.api.post("/grants", json=grant("1", parent="1"))
         assert refusal(response) == (409, "no_parent")
         for depth in range(1, 16):
@@ -82,7 +82,7 @@ async def test_a_grant_needs_its_parent_and_falls_with_it(tmp_path):
 
 
 async def test_an_entry_that_would_allow_more_than_was_meant_is_refused(tmp_path):
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         for path, body, said in [
             ("/acl", RULE | {"tunnel_target": []}, "tunnel_target"),
             ("/acl", RULE | {"tunnel_targets": ["*"]}, "unknown field `tunnel_targets`"),
@@ -104,7 +104,7 @@ async def test_concurrent_changes_all_count_and_pages_show_each_once(tmp_path):
         response = await plane.api.post("/keys", json={"name": name, "identities": ["ag::*"]})
         statuses.append(response.status_code)
 
-    async with open_operated_plane(tmp_path, keys=[]) as plane:
+    async with open_managed_plane(tmp_path, keys=[]) as plane:
         async with trio.open_nursery() as nursery:
             for name in names * 2:
                 nursery.start_soon(create, name)

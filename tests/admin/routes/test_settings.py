@@ -1,12 +1,12 @@
 import trio
 
-from testbed.admin import ENCRYPTION_KEY, PASSWORD, bearer, ok, open_operated_plane, refusal
+from testbed.admin import ENCRYPTION_KEY, PASSWORD, bearer, ok, open_managed_plane, refusal
 
 BYPASS = "quotas.proxy.local_bypass_enabled"
 
 
 async def test_a_scoped_change_is_applied_reported_and_audited(tmp_path):
-    async with open_operated_plane(tmp_path, compliance={"risk_cooldown_seconds": 9}) as plane:
+    async with open_managed_plane(tmp_path, compliance={"risk_cooldown_seconds": 9}) as plane:
         patch, headers = {"enabled": True}, {"x-correlation-id": "ticket-7"}
         reply = ok(await plane.api.post("/proxy/compliance", json=patch, headers=headers))
         applied = {"policy": "always_hot_applied", "applied": True, "requires_restart": False}
@@ -26,7 +26,7 @@ async def test_a_scoped_change_is_applied_reported_and_audited(tmp_path):
 
 
 async def test_the_store_wins_over_the_file_key_by_key_until_it_is_reset(tmp_path):
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         await plane.post("/proxy/sticky", {"max_wait_seconds": 1})
         scheduling = {"max_wait_seconds": 2, "mode": "CacheFirst"}
         await plane.reload(lambda file: file.update(scheduling=scheduling))
@@ -41,7 +41,7 @@ async def test_the_store_wins_over_the_file_key_by_key_until_it_is_reset(tmp_pat
 
 async def test_the_environment_wins_over_the_store_and_the_reply_says_so(tmp_path, monkeypatch):
     monkeypatch.setenv("AETHER_PROXY_LOCAL_BYPASS_DISABLED", "1")
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         reply = await plane.post("/proxy/bypass", {"local_bypass_enabled": True})
         assert not reply["runtime_apply"]["applied"]
         assert BYPASS in reply["warnings"][0]
@@ -50,7 +50,7 @@ async def test_the_environment_wins_over_the_store_and_the_reply_says_so(tmp_pat
 
 async def test_a_config_that_is_posted_back_stores_only_what_was_edited(tmp_path):
     services = [{"name": "pg", "priorities": [{"instance": "eu-*", "priority": 1}]}]
-    async with open_operated_plane(tmp_path, services=services) as plane:
+    async with open_managed_plane(tmp_path, services=services) as plane:
         config = await plane.get("/config")
         config["quotas"]["max_connections"] = 5
         reply = await plane.post("/config", {"config": config})
@@ -60,7 +60,7 @@ async def test_a_config_that_is_posted_back_stores_only_what_was_edited(tmp_path
 
 
 async def test_one_bad_value_refuses_the_whole_change(tmp_path):
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         config = {"quotas": {"max_connections": 5}, "drain_timeout_ms": 1}
         assert refusal(await plane.api.post("/config", json={"config": config})) == (400, "invalid")
         config = {"quotas": {"max_connections": 5}, "password": "a brand new password"}
@@ -79,7 +79,7 @@ async def test_operators_who_edit_at_once_lose_nothing(tmp_path):
                 return
             assert refusal(response) == (409, "stale")
 
-    async with open_operated_plane(tmp_path, quotas={"max_connections": 100}) as plane:
+    async with open_managed_plane(tmp_path, quotas={"max_connections": 100}) as plane:
         async with trio.open_nursery() as nursery:
             for _ in range(5):
                 nursery.start_soon(add_one)
@@ -96,25 +96,25 @@ async def test_a_new_password_is_never_shown_and_yields_to_a_newer_file(
     monkeypatch.setenv("ENCRYPTION_KEY", ENCRYPTION_KEY)
     caplog.set_level("DEBUG")
     new = "a brand new password"
-    async with open_operated_plane(tmp_path) as plane:
+    async with open_managed_plane(tmp_path) as plane:
         await plane.post("/config", {"config": {"password": new}, "current_password": PASSWORD})
         assert (await plane.api.get("/health")).status_code == 401
         plane.api.headers.update(bearer(new))
         await plane.post("/config", {"config": {"password": ""}})
-        await plane.operated.reload()
+        await plane.managed.reload()
         stored = (plane.starter.directory / "tunnelplane.db").read_bytes()
         shown = str([await plane.get("/config"), plane.audit(), stored, caplog.text])
         assert "v3:" in shown and new not in shown and PASSWORD not in shown
         assert plane.audit()[0]["details"]["after"] == {"password": "set"}
 
         (plane.starter.directory / "admin.password").write_text("from the file again\r\n", "utf-16")
-        await plane.operated.reload()
+        await plane.managed.reload()
         assert (await plane.api.get("/health")).status_code == 401
         ok(await plane.api.get("/health", headers=bearer("from the file again")))
 
 
 async def test_a_change_that_cannot_be_saved_is_not_applied(tmp_path):
-    async with open_operated_plane(tmp_path, store="absent/store.db") as plane:
+    async with open_managed_plane(tmp_path, store="absent/store.db") as plane:
         response = await plane.api.post("/proxy/bypass", json={"local_bypass_enabled": False})
         assert refusal(response) == (500, "store_failed")
         assert "absent/store.db: No such file or directory; let the gateway" in response.text

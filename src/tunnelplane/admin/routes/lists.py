@@ -8,16 +8,16 @@ from typing import Any, Literal
 import msgspec
 
 from tunnelplane.admin import patterns
-from tunnelplane.admin.endpoints import Call, Change, Endpoint, Paging
+from tunnelplane.admin.endpoints import ApiEndpoint, ApiRequest, Change, Paging
 from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.overlay import ACL, BLACKLIST, GRANTS, KEYS, REVOKED, WHITELIST, Listing
 from tunnelplane.admin.replies import Created, Saved
 from tunnelplane.admin.schemas import make_struct, optional, section_fields
 from tunnelplane.admin.store import Rows
-from tunnelplane.admin.to_json import to_json, to_plain
+from tunnelplane.admin.to_json import to_json, to_json_data
 from tunnelplane.config.access import Grant
 from tunnelplane.config.admin import parse_network
-from tunnelplane.config.decode import decode_plain
+from tunnelplane.config.decode import decode_json_data
 from tunnelplane.config.gateway import MAX_GRANT_CHAIN, GatewayConfig
 from tunnelplane.config.keys import hash_key, new_key
 from tunnelplane.gateway.views import Page
@@ -27,16 +27,16 @@ _ByNetwork = make_struct("ByNetwork", [("ip_pattern", patterns.Network)], reques
 
 def _shown(listing: Listing, entry: object) -> dict[str, Any]:
     """Without a key's hash, from which a poorly chosen key could be guessed."""
-    plain = to_plain(entry)
-    plain.pop("sha256", None)
-    return {"id": listing.id_of(entry), **plain}
+    data = to_json_data(entry)
+    data.pop("sha256", None)
+    return {"id": listing.id_of(entry), **data}
 
 
-async def _list(listing: Listing, call: Call) -> Page[dict[str, Any]]:
-    state = call.operated.state
+async def _list(listing: Listing, request: ApiRequest) -> Page[dict[str, Any]]:
+    state = request.managed.state
     by_id = {listing.id_of(entry): entry for entry in listing.entries(state.config)}
-    rest = sorted(filter(call.query.after.__lt__, by_id))
-    ids = rest[: call.query.limit]
+    rest = sorted(filter(request.query.after.__lt__, by_id))
+    ids = rest[: request.query.limit]
     items = [
         _shown(listing, entry)
         | {"source": "store" if listing.row_of(entry) in state.snapshot.rows else "file"}
@@ -45,15 +45,15 @@ async def _list(listing: Listing, call: Call) -> Page[dict[str, Any]]:
     return Page(items, ids[-1] if ids != rest else "", len(by_id))
 
 
-async def _create(listing: Listing, call: Call) -> Created:
-    plain, key = to_plain(call.body), None
-    if listing is KEYS and "sha256" not in plain:
-        plain["sha256"] = hash_key(key := new_key())
-    entry = decode_plain(listing.entry, plain, listing.key)
+async def _create(listing: Listing, request: ApiRequest) -> Created:
+    data, key = to_json_data(request.body), None
+    if listing is KEYS and "sha256" not in data:
+        data["sha256"] = hash_key(key := new_key())
+    entry = decode_json_data(listing.entry, data, listing.key)
     id, row = listing.id_of(entry), listing.row_of(entry)
 
     def edit(rows: Rows) -> Change:
-        others = listing.in_force(call.operated.state.files.config, rows)
+        others = listing.in_force(request.managed.state.files.config, rows)
         for other in others:
             if listing.id_of(other) == id or listing.row_of(other) == row:
                 cause = f"the {listing.noun} {listing.id_of(other)!r} exists already"
@@ -66,7 +66,7 @@ async def _create(listing: Listing, call: Call) -> Created:
         rows[row] = to_json(entry)
         return Change(None, _shown(listing, entry))
 
-    _, saved = await call.change(edit, f"the {listing.noun} is in force")
+    _, saved = await request.change(edit, f"the {listing.noun} is in force")
     return Created(**msgspec.structs.asdict(saved), id=id, key=key or msgspec.UNSET)
 
 
@@ -82,11 +82,11 @@ def _check_chain(grant: Grant, others: list[Grant]) -> None:
         raise ApiError(409, "chain_too_long", cause, "choose a parent nearer the root")
 
 
-async def _revoke(listing: Listing, call: Call) -> Saved:
-    id = str(parse_network(call.query.ip_pattern)) if call.query else call.id
+async def _revoke(listing: Listing, request: ApiRequest) -> Saved:
+    id = str(parse_network(request.query.ip_pattern)) if request.query else request.id
 
     def edit(rows: Rows) -> Change:
-        file = call.operated.state.files.config
+        file = request.managed.state.files.config
         entries = {listing.id_of(entry): entry for entry in listing.in_force(file, rows)}
         if id not in entries:
             cause = f"there is no {listing.noun} {id!r}"
@@ -99,7 +99,7 @@ async def _revoke(listing: Listing, call: Call) -> Saved:
             before["descendants"] = descendants
         return Change(before, None)
 
-    _, saved = await call.change(edit, f"the {listing.noun} is revoked")
+    _, saved = await request.change(edit, f"the {listing.noun} is revoked")
     return saved
 
 
@@ -123,7 +123,7 @@ def _with_descendants(id: str, grants: list[Grant]) -> set[str]:
     return set(family)
 
 
-def _endpoints(listing: Listing, path: str, title: str) -> Iterator[Endpoint]:
+def _endpoints(listing: Listing, path: str, title: str) -> Iterator[ApiEndpoint]:
     asked = section_fields(listing.entry, request=True)
     shown = section_fields(listing.entry, request=False)
     if listing is KEYS:
@@ -134,14 +134,14 @@ def _endpoints(listing: Listing, path: str, title: str) -> Iterator[Endpoint]:
     page = Page.__class_getitem__(make_struct(title, shown.values(), request=False))  # type: ignore[attr-defined]
     noun, word = listing.noun, listing.noun.replace(" ", "_")
     name = f"list_{path.rpartition('/')[2]}"
-    yield Endpoint("GET", path, name, f"Each {noun}", partial(_list, listing), page, Paging)
+    yield ApiEndpoint("GET", path, name, f"Each {noun}", partial(_list, listing), page, Paging)
     create, revoke = partial(_create, listing), partial(_revoke, listing)
-    yield Endpoint(
+    yield ApiEndpoint(
         "POST", path, f"create_{word}", f"Add a {noun}", create, Created, body=body, status=201
     )
     # A network has a slash in it.
     path, query = (path, _ByNetwork) if "ip_pattern" in asked else (f"{path}/{{id}}", None)
-    yield Endpoint("DELETE", path, f"revoke_{word}", f"Revoke a {noun}", revoke, Saved, query)
+    yield ApiEndpoint("DELETE", path, f"revoke_{word}", f"Revoke a {noun}", revoke, Saved, query)
 
 
 ENDPOINTS = [

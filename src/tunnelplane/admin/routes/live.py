@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from tunnelplane.admin.endpoints import Call, Change, Endpoint, Paging
+from tunnelplane.admin.endpoints import ApiEndpoint, ApiRequest, Change, Paging
 from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.replies import AuditRecord, Bindings, Done
-from tunnelplane.admin.schemas import Body
+from tunnelplane.admin.schemas import RequestBody
 from tunnelplane.gateway.operations import Operations
 from tunnelplane.gateway.views import Page, ServiceView, SessionView, TunnelView
 
@@ -16,36 +16,36 @@ class AuditQuery(Paging):
     event_type: Literal["admin", "audit", "auth", "message"] | msgspec.UnsetType = msgspec.UNSET
 
 
-class Drain(Body):
+class Drain(RequestBody):
     instance: Annotated[str, msgspec.Meta(max_length=1024, examples=["sv::pg::eu-1"])]
 
 
-def _operations(call: Call) -> Operations:
-    return call.operated.gateway.operations
+def _operations(request: ApiRequest) -> Operations:
+    return request.managed.gateway.operations
 
 
-async def _sessions(call: Call) -> Page[SessionView]:
-    return await _operations(call).sessions(call.query.after, call.query.limit)
+async def _sessions(request: ApiRequest) -> Page[SessionView]:
+    return await _operations(request).sessions(request.query.after, request.query.limit)
 
 
-async def _instances(call: Call) -> Page[SessionView]:
-    return await _operations(call).instances(call.query.after, call.query.limit)
+async def _instances(request: ApiRequest) -> Page[SessionView]:
+    return await _operations(request).instances(request.query.after, request.query.limit)
 
 
-async def _tunnels(call: Call) -> Page[TunnelView]:
-    return await _operations(call).tunnels(call.query.after, call.query.limit)
+async def _tunnels(request: ApiRequest) -> Page[TunnelView]:
+    return await _operations(request).tunnels(request.query.after, request.query.limit)
 
 
-async def _services(call: Call) -> Page[ServiceView]:
-    whole = await _operations(call).services()
-    rest = [service for service in whole.items if service.name > call.query.after]
-    items = rest[: call.query.limit]
+async def _services(request: ApiRequest) -> Page[ServiceView]:
+    whole = await _operations(request).services()
+    rest = [service for service in whole.items if service.name > request.query.after]
+    items = rest[: request.query.limit]
     return Page(items, items[-1].name if items != rest else "", whole.total, whole.unreachable)
 
 
-async def _audit_events(call: Call) -> Page[AuditRecord]:
-    query = call.query
-    results, unreachable = await _operations(call).ask_all(
+async def _audit_events(request: ApiRequest) -> Page[AuditRecord]:
+    query = request.query
+    results, unreachable = await _operations(request).ask_all(
         "audit_events", query.event_type or "", query.after, query.limit + 1
     )
     lines = {key: line for _, part in results.values() for key, line in part.items()}
@@ -58,44 +58,46 @@ async def _audit_events(call: Call) -> Page[AuditRecord]:
     )
 
 
-async def _bindings(call: Call) -> Bindings:
-    page = await _operations(call).bindings(call.query.after, call.query.limit)
-    events = await _operations(call).binding_events()
+async def _bindings(request: ApiRequest) -> Bindings:
+    page = await _operations(request).bindings(request.query.after, request.query.limit)
+    events = await _operations(request).binding_events()
     return Bindings(page.items, page.next, page.total, page.unreachable, recent_events=events)
 
 
-async def _clear_bindings(call: Call) -> Done:
-    count = await _operations(call).clear_bindings()
-    call.audit(Change({"session_bindings_count": count}, {"session_bindings_count": 0}))
+async def _clear_bindings(request: ApiRequest) -> Done:
+    count = await _operations(request).clear_bindings()
+    request.audit(Change({"session_bindings_count": count}, {"session_bindings_count": 0}))
     return Done(True, f"cleared {count} bindings")
 
 
-async def _close_tunnel(call: Call) -> Done:
-    return _acted(call, await _operations(call).close_tunnel(call.id), "tunnel", call.id, "closed")
-
-
-async def _drop_session(call: Call) -> Done:
-    found = await _operations(call).drop_session(call.id)
-    return _acted(call, found, "session", call.id, "dropped")
-
-
-async def _drain_instance(call: Call) -> Done:
-    topic = call.body.instance
+async def _close_tunnel(request: ApiRequest) -> Done:
     return _acted(
-        call, await _operations(call).drain_instance(topic), "instance", topic, "draining"
+        request, await _operations(request).close_tunnel(request.id), "tunnel", request.id, "closed"
     )
 
 
-def _acted(call: Call, found: bool, noun: str, id: str, state: str) -> Done:
+async def _drop_session(request: ApiRequest) -> Done:
+    found = await _operations(request).drop_session(request.id)
+    return _acted(request, found, "session", request.id, "dropped")
+
+
+async def _drain_instance(request: ApiRequest) -> Done:
+    topic = request.body.instance
+    return _acted(
+        request, await _operations(request).drain_instance(topic), "instance", topic, "draining"
+    )
+
+
+def _acted(request: ApiRequest, found: bool, noun: str, id: str, state: str) -> Done:
     if not found:
         cause = f"no gateway that answered has the {noun} {id!r}"
         raise ApiError(404, "not_found", cause, f"GET /api/{noun}s lists them")
-    call.audit(Change({noun: id, "state": "live"}, {noun: id, "state": state}))
+    request.audit(Change({noun: id, "state": "live"}, {noun: id, "state": state}))
     return Done(True, f"the {noun} is {state}")
 
 
 ENDPOINTS = [
-    Endpoint(
+    ApiEndpoint(
         "GET",
         "/sessions",
         "list_sessions",
@@ -104,7 +106,7 @@ ENDPOINTS = [
         Page[SessionView],
         Paging,
     ),
-    Endpoint(
+    ApiEndpoint(
         "DELETE",
         "/sessions/{id}",
         "drop_session",
@@ -112,7 +114,7 @@ ENDPOINTS = [
         _drop_session,
         Done,
     ),
-    Endpoint(
+    ApiEndpoint(
         "GET",
         "/services",
         "list_services",
@@ -121,7 +123,7 @@ ENDPOINTS = [
         Page[ServiceView],
         Paging,
     ),
-    Endpoint(
+    ApiEndpoint(
         "GET",
         "/instances",
         "list_instances",
@@ -130,7 +132,7 @@ ENDPOINTS = [
         Page[SessionView],
         Paging,
     ),
-    Endpoint(
+    ApiEndpoint(
         "POST",
         "/instances/drain",
         "drain_instance",
@@ -139,7 +141,7 @@ ENDPOINTS = [
         Done,
         body=Drain,
     ),
-    Endpoint(
+    ApiEndpoint(
         "GET",
         "/tunnels",
         "list_tunnels",
@@ -148,10 +150,10 @@ ENDPOINTS = [
         Page[TunnelView],
         Paging,
     ),
-    Endpoint(
+    ApiEndpoint(
         "DELETE", "/tunnels/{id}", "close_tunnel", "Reset a tunnel or request", _close_tunnel, Done
     ),
-    Endpoint(
+    ApiEndpoint(
         "GET",
         "/logs",
         "list_audit_events",
@@ -160,7 +162,7 @@ ENDPOINTS = [
         Page[AuditRecord],
         AuditQuery,
     ),
-    Endpoint(
+    ApiEndpoint(
         "GET",
         "/proxy/session-bindings",
         "list_bindings",
@@ -169,7 +171,7 @@ ENDPOINTS = [
         Bindings,
         Paging,
     ),
-    Endpoint(
+    ApiEndpoint(
         "POST",
         "/proxy/session-bindings/clear",
         "clear_bindings",

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from msgspec.structs import asdict
 
 from tunnelplane.admin import replies
-from tunnelplane.admin.endpoints import Call, Change, Endpoint
+from tunnelplane.admin.endpoints import ApiEndpoint, ApiRequest, Change
 from tunnelplane.admin.overlay import STOPPED
 from tunnelplane.admin.store import Rows
 from tunnelplane.cluster.registries.registry import RegistryUnavailable
@@ -17,12 +17,12 @@ from tunnelplane.version import VERSION
 _DENIALS = 50
 
 
-async def _health(call: Call) -> replies.Health:
-    return replies.Health(call.operated.gateway.why_not_ready() or "ok", VERSION)
+async def _health(request: ApiRequest) -> replies.Health:
+    return replies.Health(request.managed.gateway.why_not_ready() or "ok", VERSION)
 
 
-async def _status(call: Call) -> replies.Status:
-    totals, unreachable = await call.operated.gateway.operations.totals()
+async def _status(request: ApiRequest) -> replies.Status:
+    totals, unreachable = await request.managed.gateway.operations.totals()
     here = totals[0]
     denials = (denial for each in totals for denial in each.denials)
     return replies.Status(
@@ -50,8 +50,8 @@ async def _status(call: Call) -> replies.Status:
     )
 
 
-async def _metrics(call: Call) -> replies.Metrics:
-    gateway, config = call.operated.gateway, call.operated.config
+async def _metrics(request: ApiRequest) -> replies.Metrics:
+    gateway, config = request.managed.gateway, request.managed.config
     totals, unreachable = await gateway.operations.totals()
     try:
         bindings = (await gateway.operations.bindings(limit=1)).total
@@ -87,32 +87,32 @@ def _added(parts: Iterable[Mapping[str, int]]) -> dict[str, int]:
     return dict(sums)
 
 
-async def _start(call: Call) -> replies.Saved:
-    return await _set_running(call, True, "started")
+async def _start(request: ApiRequest) -> replies.Saved:
+    return await _set_running(request, True, "started")
 
 
-async def _stop(call: Call) -> replies.Saved:
-    if call.operated.shut_down is None:
-        return await _set_running(call, False, "stopped: new tunnels and requests are refused")
-    call.afterwards = call.operated.shut_down
-    call.audit(Change({"running": True}, {"running": False, "shutting_down": True}))
+async def _stop(request: ApiRequest) -> replies.Saved:
+    if request.managed.shut_down is None:
+        return await _set_running(request, False, "stopped: new tunnels and requests are refused")
+    request.afterwards = request.managed.shut_down
+    request.audit(Change({"running": True}, {"running": False, "shutting_down": True}))
     return replies.Saved(True, False, "this gateway drains and exits", [], replies.RuntimeApply())
 
 
-async def _set_running(call: Call, running: bool, message: str) -> replies.Saved:
+async def _set_running(request: ApiRequest, running: bool, message: str) -> replies.Saved:
     def edit(rows: Rows) -> Change:
         was_running = rows.pop(STOPPED, None) is None
         if not running:
             rows[STOPPED] = "true"
         return Change({"running": was_running}, {"running": running})
 
-    _, saved = await call.change(edit, message)
+    _, saved = await request.change(edit, message)
     return saved
 
 
 ENDPOINTS = [
-    Endpoint("GET", "/health", "get_health", "Whether it is ready", _health, replies.Health),
-    Endpoint(
+    ApiEndpoint("GET", "/health", "get_health", "Whether it is ready", _health, replies.Health),
+    ApiEndpoint(
         "GET",
         "/proxy/status",
         "get_status",
@@ -120,9 +120,9 @@ ENDPOINTS = [
         _status,
         replies.Status,
     ),
-    Endpoint(
+    ApiEndpoint(
         "GET", "/proxy/metrics", "get_metrics", "A snapshot of counts", _metrics, replies.Metrics
     ),
-    Endpoint("POST", "/proxy/start", "start", "Undo a stop", _start, replies.Saved),
-    Endpoint("POST", "/proxy/stop", "stop", "Refuse all that is new", _stop, replies.Saved),
+    ApiEndpoint("POST", "/proxy/start", "start", "Undo a stop", _start, replies.Saved),
+    ApiEndpoint("POST", "/proxy/stop", "stop", "Refuse all that is new", _stop, replies.Saved),
 ]

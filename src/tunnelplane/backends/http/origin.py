@@ -21,7 +21,7 @@ from tunnelplane.wire.http.messages import RequestHead, ResponseHead
 from tunnelplane.wire.http.paths import Target, parse_target
 
 if TYPE_CHECKING:
-    from tunnelplane.middleware.rewrites import Route
+    from tunnelplane.middleware.rewrites import Destination
 
 # The other URLs of one backend, to which middleware has sent requests, that keep a pool.
 MAX_REROUTED: Final = 64
@@ -57,7 +57,7 @@ class Origin:
         for origin in self._rerouted.values():
             origin.close()
 
-    def rerouted(self, route: "Route") -> "Origin":
+    def rerouted(self, route: "Destination") -> "Origin":
         """Where a middleware's rewrite leads. No secret of this backend's goes to another."""
         scheme, host = route.scheme or self.scheme, route.authority or self._host
         if (scheme, host) == (self.scheme, self._host):

@@ -15,7 +15,7 @@ from tunnelplane.wire.http.messages import Body, BodyStream, RequestHead, Respon
 from tunnelplane.wire.limits import MAX_FRAME_BYTES, MIB
 
 if TYPE_CHECKING:
-    from tunnelplane.middleware.chain_run import Passage
+    from tunnelplane.middleware.chain_run import ChainRun
 
 MAX_REDIRECTS: Final = 10
 # Aether's Go SDK takes a cut chunked response for a whole one, unless it streams. So a caller
@@ -26,22 +26,26 @@ _END: Final = h11.EndOfMessage()
 
 class Relay:
     def __init__(
-        self, request: pb.ProxyHttpRequest, reply: Reply, origin: Origin, passage: "Passage | None"
+        self,
+        request: pb.ProxyHttpRequest,
+        reply: Reply,
+        origin: Origin,
+        chain_run: "ChainRun | None",
     ) -> None:
-        self._passage = passage
+        self._chain_run = chain_run
         self._request = request
         self._reply = reply
         self._origin = origin
         self._limits = Limits(request, origin.backend, reply.scope)
         # A request that we made ourselves would pass no stage, so the caller must make it.
-        follows = request.follow_redirects and not (passage and passage.chain.on_request)
+        follows = request.follow_redirects and not (chain_run and chain_run.chain.on_request)
         self._redirects_left = MAX_REDIRECTS if follows else 0
 
     async def run(self, head: RequestHead, body: Body) -> None:
         """Raises ProxyError."""
         with self._reply.scope:
-            if self._passage:
-                if (inspected := await self._inspect(self._passage, head, body)) is None:
+            if self._chain_run:
+                if (inspected := await self._inspect(self._chain_run, head, body)) is None:
                     return
                 head, body = inspected
             while following := await self._ask(head, body):
@@ -50,13 +54,13 @@ class Relay:
             raise self._limits.timed_out()
 
     async def _inspect(
-        self, passage: "Passage", head: RequestHead, body: Body
+        self, chain_run: "ChainRun", head: RequestHead, body: Body
     ) -> tuple[RequestHead, Body] | None:
         """The request as middleware leaves it, or None once its denial has been sent."""
         reply, limits = self._reply, self._limits
         limits.check_request(_length(head, body) or 0)
         limits.pause()
-        verdict = await passage.inspect(body)
+        verdict = await chain_run.inspect(body)
         if not verdict.denied:
             limits.resume()
             if verdict.route:
@@ -141,15 +145,15 @@ class Relay:
         )
 
     async def _respond(self, head: ResponseHead, body: BackendConnection, streaming: bool) -> None:
-        reply, limits, passage = self._reply, self._limits, self._passage
-        if passage:
-            passage.note_head(head)
+        reply, limits, chain_run = self._reply, self._limits, self._chain_run
+        if chain_run:
+            chain_run.note_head(head)
         data = body.receive_nowait() if streaming else await self._gather(body)
         fits = len(data) <= min(MAX_FRAME_BYTES, limits.max_response_bytes)
         if self._may_inline and fits and body.response_ended and not body.trailers:
             reply.send_whole(head, data)
-            if passage:
-                passage.note_data(data, last=True)
+            if chain_run:
+                chain_run.note_data(data, last=True)
             return
         reply.send_head(head)
         size = 0
@@ -160,12 +164,12 @@ class Relay:
             await reply.send(data if len(data) <= room else data[: int(room)])
             limits.resume()
             limits.check_response(size)
-            if passage:
-                passage.note_data(data)
+            if chain_run:
+                chain_run.note_data(data)
             data = b""
         reply.finish(body.trailers)
-        if passage:
-            passage.note_data(b"", last=True)
+        if chain_run:
+            chain_run.note_data(b"", last=True)
 
     async def _gather(self, body: BodyStream) -> bytes:
         """The whole body, or as much as is worth waiting for."""

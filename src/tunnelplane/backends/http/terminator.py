@@ -63,16 +63,16 @@ class HttpTerminator:
             self._context.nursery.start_soon(self._serve, request, reply)
 
     async def _serve(self, request: pb.ProxyHttpRequest, reply: Reply) -> None:
-        passage, kind = None, ""
+        chain_run, kind = None, ""
         try:
             origin, head = self._admit(request)
             body = reply if request.body_chunked else request.body
             if self._middlewares and self._middlewares.active:
                 caller = request.headers.get("X-Aether-Caller-Topic", "")
-                passage = self._middlewares.begin_at_backend(
+                chain_run = self._middlewares.begin_at_backend(
                     origin.backend.name, origin.scheme, origin.address, caller, head, body
                 )
-            await Relay(request, reply, origin, passage).run(head, body)
+            await Relay(request, reply, origin, chain_run).run(head, body)
         except* ProxyError as errors:
             error = errors.exceptions[0]
             assert isinstance(error, ProxyError)
@@ -85,8 +85,8 @@ class HttpTerminator:
         finally:
             self.in_flight -= 1
             reply.release(_STOPPED)
-            if passage:
-                passage.finish(kind)
+            if chain_run:
+                chain_run.finish(kind)
 
     def _admit(self, request: pb.ProxyHttpRequest) -> tuple[Origin, RequestHead]:
         method, target = check_method(request.method), parse_target(request.path)

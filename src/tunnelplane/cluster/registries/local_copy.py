@@ -15,7 +15,7 @@ class _Lock(NamedTuple):
     claimed_at: int
 
 
-class Holdings:
+class LocalCopy:
     def __init__(self) -> None:
         self._locks: dict[str, _Lock] = {}
         self.pins: dict[str, tuple[str, str, str | None]] = {}

@@ -18,7 +18,7 @@ from coredis.exceptions import RedisError
 from prometheus_client import Metric
 
 from tunnelplane.cluster.registries.bindings import RedisBindings
-from tunnelplane.cluster.registries.local_copy import Holdings, Operation
+from tunnelplane.cluster.registries.local_copy import LocalCopy, Operation
 from tunnelplane.cluster.registries.metrics import RegistryMetrics
 from tunnelplane.cluster.registries.registry import (
     Claim,
@@ -46,7 +46,7 @@ _GOODBYE_SECONDS: Final = 1.0
 
 
 @dataclass(slots=True)
-class _Call:
+class _Command:
     operation: Operation
     done: trio.Event | None = None
     result: Any = None
@@ -63,8 +63,8 @@ class RedisRegistry(Registry):
         self._gateway_id = gateway_id
         self._lease = lease_seconds
         self._turn = 0
-        self._holdings = Holdings()
-        self._calls: deque[_Call] = deque()
+        self._local_copy = LocalCopy()
+        self._commands: deque[_Command] = deque()
         self._connected = False
         self._idle = trio.lowlevel.ParkingLot()
         self._others: set[str] = set()
@@ -114,7 +114,7 @@ class RedisRegistry(Registry):
         return set(self._others)
 
     def collect(self) -> Iterable[Metric]:
-        pins, gateways = len(self._holdings.pins), len(self._others) + 1
+        pins, gateways = len(self._local_copy.pins), len(self._others) + 1
         return self._metrics.collect(self.problem is None, pins, gateways)
 
     def _holder(self, fields: list[bytes]) -> Holder:
@@ -126,16 +126,16 @@ class RedisRegistry(Registry):
 
     def _tell(self, operation: Operation) -> None:
         if self._connected:
-            self._calls.append(_Call(operation))
+            self._commands.append(_Command(operation))
             self._idle.unpark()
         else:
-            self._holdings.apply(operation)
+            self._local_copy.apply(operation)
 
     async def _ask(self, operation: Operation, undo: Operation | None = None) -> Any:
         if self.problem:
             raise RegistryUnavailable(self.problem.cause, self.problem.remedy)
-        call = _Call(operation, done := trio.Event())
-        self._calls.append(call)
+        command = _Command(operation, done := trio.Event())
+        self._commands.append(command)
         self._idle.unpark()
         try:
             await done.wait()
@@ -143,9 +143,9 @@ class RedisRegistry(Registry):
             if undo:
                 self._tell(undo)
             raise
-        if call.error:
-            raise call.error
-        return call.result
+        if command.error:
+            raise command.error
+        return command.result
 
     async def run(
         self,
@@ -181,7 +181,7 @@ class RedisRegistry(Registry):
     async def _join(self, script: Script) -> None:
         self._turn += 1
         self._connected = True
-        results = await self._run(script, [self._holdings.join_operation()])
+        results = await self._run(script, [self._local_copy.join_operation()])
         now = trio.current_time()
         if results == [0] and self._turn > 1:
             self._metrics.errors.labels("data_lost").inc()
@@ -195,10 +195,10 @@ class RedisRegistry(Registry):
         """Return if Redis no longer knows this gateway."""
         next_beat = trio.current_time()
         while True:
-            if not self._calls:
+            if not self._commands:
                 with trio.move_on_at(next_beat):
                     await self._idle.park()
-            batch = [call.operation for call in islice(self._calls, MAX_BATCH)]
+            batch = [command.operation for command in islice(self._commands, MAX_BATCH)]
             if beating := trio.current_time() >= next_beat:
                 next_beat = trio.current_time() + self._lease * _BEAT
             results = await self._run(script, [*batch, ("beat",)] if beating else batch)
@@ -207,7 +207,7 @@ class RedisRegistry(Registry):
                 self._fail_calls()
                 return
             for result in results[: len(batch)]:
-                self._finish(self._calls.popleft(), result)
+                self._finish(self._commands.popleft(), result)
             if beating:
                 self._follow_beat(listener, *results[-1])
 
@@ -218,11 +218,11 @@ class RedisRegistry(Registry):
             )
         return results
 
-    def _finish(self, call: _Call, result: Any) -> None:
-        self._holdings.apply(call.operation, result)
-        call.result = result
-        if call.done is not None:
-            call.done.set()
+    def _finish(self, command: _Command, result: Any) -> None:
+        self._local_copy.apply(command.operation, result)
+        command.result = result
+        if command.done is not None:
+            command.done.set()
 
     def _follow_beat(
         self, listener: RegistryListener, gateways: list[bytes], lost: list[bytes]
@@ -234,8 +234,8 @@ class RedisRegistry(Registry):
         self._tried.set()
         texts = [text.decode() for text in lost]
         for topic, session_id in zip(texts[::2], texts[1::2], strict=True):
-            if self._holdings.holds(topic, session_id):
-                self._holdings.apply(("release", topic, session_id))
+            if self._local_copy.holds(topic, session_id):
+                self._local_copy.apply(("release", topic, session_id))
                 listener.lock_lost(topic, session_id)
         alive = {gateway.decode() for gateway in gateways} - {self._gateway_id}
         # What cut us off from Redis may have cut the others off too. They get a lease to return.
@@ -267,7 +267,7 @@ class RedisRegistry(Registry):
 
     def _fail_calls(self) -> None:
         problem = self.problem or closes.unavailable("the gateway has stopped", "")
-        while self._calls:
-            call = self._calls.popleft()
-            call.error = RegistryUnavailable(problem.cause, problem.remedy)
-            self._finish(call, None)
+        while self._commands:
+            command = self._commands.popleft()
+            command.error = RegistryUnavailable(problem.cause, problem.remedy)
+            self._finish(command, None)

@@ -22,7 +22,7 @@ from tunnelplane.wire.http.paths import check_method, parse_target
 from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 if TYPE_CHECKING:
-    from tunnelplane.middleware.chain_run import Passage
+    from tunnelplane.middleware.chain_run import ChainRun
     from tunnelplane.middleware.runtime import Middlewares
 
 log = get_logger(__name__)
@@ -102,8 +102,8 @@ class _Initiator:
                 cause = "this listener does not carry WebSockets"
                 raise failure(Kind.DECODE_FAILED, cause, "listen with `forward ws://HOST:PORT`")
             head, body = await _read_request(scope, receive)
-            if passage := self._begin(head, body):
-                await self._forward_through(passage, scope["headers"], body, answer)
+            if chain_run := self._begin(head, body):
+                await self._forward_through(chain_run, scope["headers"], body, answer)
             else:
                 await self._forward(head, body, answer)
             return
@@ -125,7 +125,7 @@ class _Initiator:
             ]
             await answer.send(ResponseHead(status, fields), body)
 
-    def _begin(self, head: RequestHead, body: Body) -> "Passage | None":
+    def _begin(self, head: RequestHead, body: Body) -> "ChainRun | None":
         if self._middlewares is None or not self._middlewares.active:
             return None
         caller = str(self._connection.identity or "")
@@ -133,25 +133,25 @@ class _Initiator:
 
     async def _forward_through(
         self,
-        passage: "Passage",
+        chain_run: "ChainRun",
         received: Iterable[tuple[bytes, bytes]],
         body: Body,
         answer: "_Answer",
     ) -> None:
         kind = ""
         try:
-            verdict = await passage.inspect(body, list(received))
+            verdict = await chain_run.inspect(body, list(received))
             if verdict.denied:
                 await answer.send(verdict.denied.head, verdict.denied.body)
             else:
-                answer.passage = passage
+                answer.chain_run = chain_run
                 await self._forward(verdict.head, verdict.body, answer)
         except ProxyError as error:
             kind = error.kind
             raise
         finally:
-            answer.passage = None
-            passage.finish(kind)
+            answer.chain_run = None
+            chain_run.finish(kind)
 
     async def _forward(self, head: RequestHead, body: Body, answer: "_Answer") -> None:
         inline = body if isinstance(body, bytes) else None
@@ -206,16 +206,16 @@ async def _pass_response(call: Call, answer: "_Answer") -> None:
 class _Answer:
     def __init__(self, send: Any, scope_type: str) -> None:
         self.started = False
-        self.passage: Passage | None = None
+        self.chain_run: ChainRun | None = None
         self._send = send
         # That is how ASGI refuses a WebSocket's handshake.
         self._prefix = "http" if scope_type == "http" else "websocket.http"
 
     async def send(self, head: ResponseHead, body: Body) -> None:
-        send, body_type, passage = self._send, self._prefix + ".response.body", self.passage
+        send, body_type, chain_run = self._send, self._prefix + ".response.body", self.chain_run
         self.started = True
-        if passage:
-            passage.note_head(head)
+        if chain_run:
+            chain_run.note_head(head)
         await send(
             {
                 "type": self._prefix + ".response.start",
@@ -226,10 +226,10 @@ class _Answer:
         if not isinstance(body, bytes):
             while data := await body.receive():
                 await send({"type": body_type, "body": data, "more_body": True})
-                if passage:
-                    passage.note_data(data)
+                if chain_run:
+                    chain_run.note_data(data)
             body = b""
-        if passage:
+        if chain_run:
             # Noted first, since a client who has it all may leave, and that cancels this task.
-            passage.note_data(body, last=True)
+            chain_run.note_data(body, last=True)
         await send({"type": body_type, "body": body})

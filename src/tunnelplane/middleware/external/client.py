@@ -28,7 +28,7 @@ _SILENCE_SECONDS: Final = 10.0
 _M = TypeVar("_M", bound=Message)
 
 
-class _Channel(Channel):
+class _GrpcChannel(Channel):
     def abort(self) -> None:
         """`close` alone would wait for a peer that may be gone, past the end of our loop."""
         if self._connected and self._protocol:
@@ -36,12 +36,12 @@ class _Channel(Channel):
         self.close()
 
 
-class Client:
+class ServiceClient:
     """It connects at the first call, and again at the next one after a loss."""
 
     def __init__(self, address: Address, tls: ssl.SSLContext | None) -> None:
         self._address, self._tls = address, tls
-        self._channel: _Channel | None = None
+        self._channel: _GrpcChannel | None = None
         self._silent_since: float | None = None
         self._loop: asyncio.AbstractEventLoop
 
@@ -52,7 +52,7 @@ class Client:
         async def hold() -> None:
             self._loop = asyncio.get_running_loop()
             config = Configuration(http2_stream_window_size=_STREAM_WINDOW)
-            self._channel = channel = _Channel(*self._address, ssl=self._tls, config=config)
+            self._channel = channel = _GrpcChannel(*self._address, ssl=self._tls, config=config)
             ready.set()
             try:
                 await asyncio.Future()
@@ -93,7 +93,7 @@ class Client:
         except DecodeError:
             raise StageError("the service's answer is malformed") from None
 
-    def _note_silence(self, channel: _Channel) -> None:
+    def _note_silence(self, channel: _GrpcChannel) -> None:
         now = trio.current_time()
         if self._silent_since is None:
             self._silent_since = now

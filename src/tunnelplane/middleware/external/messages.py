@@ -20,7 +20,7 @@ from tunnelplane.middleware.api import Exchange, Finding, Severity
 from tunnelplane.middleware.effects import MAX_FINDINGS, Effect
 from tunnelplane.middleware.errors import StageError
 from tunnelplane.middleware.external import supervisor_pb2 as pb
-from tunnelplane.middleware.mutations import Operation
+from tunnelplane.middleware.mutations import HeaderMutation
 from tunnelplane.version import VERSION
 from tunnelplane.wire.http.headers import in_order
 from tunnelplane.wire.limits import KIB
@@ -51,14 +51,14 @@ _SEVERITIES: Final[dict[str, Severity]] = {"low": "low", "high": "high"}
 _BODY_TAG: Final = bytes([pb.HttpRequestEvaluation.BODY_FIELD_NUMBER << 3 | 2])
 
 
-class Terms(NamedTuple):
+class ServiceDescription(NamedTuple):
     max_body_bytes: int
     timeout: float
     # Whether it also offers operations that we never call.
     offers_more: bool
 
 
-def read_manifest(manifest: pb.MiddlewareManifest, service: Service) -> Terms:
+def read_manifest(manifest: pb.MiddlewareManifest, service: Service) -> ServiceDescription:
     """Raises BadValue, with the key of the service that it concerns."""
     if manifest.expected_audience not in ("", service.audience):
         raise BadValue("is not what the service expects", "copy it from there", key="audience")
@@ -82,7 +82,7 @@ def read_manifest(manifest: pb.MiddlewareManifest, service: Service) -> Terms:
             timeout = parse_duration(binding.timeout)
     if not MIN_TIMEOUT_SECONDS <= timeout <= MAX_TIMEOUT_SECONDS:
         raise _unusable("a timeout from 10ms to 30s")
-    return Terms(size, timeout, len(manifest.bindings) > 1)
+    return ServiceDescription(size, timeout, len(manifest.bindings) > 1)
 
 
 def _unusable(lack: str) -> BadValue:
@@ -169,15 +169,15 @@ def _check_sizes(result: pb.HttpRequestResult) -> None:
         raise StageError(f"its metadata exceeds {limits}")
 
 
-def _operation(change: pb.HeaderMutation) -> Operation:
+def _operation(change: pb.HeaderMutation) -> HeaderMutation:
     if change.HasField("remove"):
-        return Operation("remove", change.remove.name.encode())
+        return HeaderMutation("remove", change.remove.name.encode())
     name, value = change.write.name.encode(), change.write.value.encode()
     match change.write.on_existing:
         case pb.APPEND:
-            return Operation("add", name, value)
+            return HeaderMutation("add", name, value)
         case pb.OVERWRITE:
-            return Operation("set", name, value)
+            return HeaderMutation("set", name, value)
         case pb.SKIP:
-            return Operation("default", name, value)
+            return HeaderMutation("default", name, value)
     raise StageError("one of its header mutations has no action")

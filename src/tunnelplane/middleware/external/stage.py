@@ -17,7 +17,7 @@ from tunnelplane.middleware.effects import Effect
 from tunnelplane.middleware.errors import SettingError, StageError
 from tunnelplane.middleware.external import messages
 from tunnelplane.middleware.external import supervisor_pb2 as pb
-from tunnelplane.middleware.external.client import Client
+from tunnelplane.middleware.external.client import ServiceClient
 from tunnelplane.middleware.external.tokens import Signer
 from tunnelplane.middleware.stages import Stage
 from tunnelplane.net.tls import (
@@ -51,7 +51,7 @@ class ServiceStage(Stage):
             raise SettingError(self._config_path, cause, "keep large settings in the service")
         address, secure = service.address_and_tls()
         with _blame(*self._service_path, "tls_ca_cert_path"):
-            self._client = Client(address, _tls(service) if secure else None)
+            self._client = ServiceClient(address, _tls(service) if secure else None)
         self._signer = None
         if (key := settings.signing_key_path) and not service.allow_insecure_transport:
             with _blame("middleware", "signing_key_path"):
