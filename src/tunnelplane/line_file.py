@@ -11,7 +11,7 @@ _MODE = 0o640
 
 
 class LineFile:
-    """Every method but `close` may raise OSError."""
+    """A file that whole lines are appended to. Every method but `close` may raise OSError."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

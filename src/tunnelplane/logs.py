@@ -75,6 +75,8 @@ class _LogMessage:
 
 
 class Logger:
+    """A logger whose lines are an event and named fields."""
+
     def __init__(self, logger: logging.Logger) -> None:
         self._logger = logger
 
@@ -162,11 +164,7 @@ def set_level(level: str) -> None:
 
 
 class Throttle:
-    """Lets `burst` lines through every `interval` seconds, for events that a peer can repeat.
-
-    `throttle(log.warning, "datagram dropped", size=n)` logs or counts. The next line that gets
-    through says how many were `held_back`.
-    """
+    """A rate limit on log lines that a peer can cause: `burst` in every `interval` seconds."""
 
     def __init__(
         self, interval: float = 1.0, burst: int = 1, clock: Callable[[], float] = time.monotonic

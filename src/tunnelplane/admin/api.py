@@ -40,7 +40,7 @@ _CORS_SECONDS: Final = 3600
 
 
 class Api:
-    """An ASGI app, for requests that have passed the IP filter."""
+    """The admin API's ASGI app, for requests that have passed the IP filter."""
 
     def __init__(self, managed: "ManagedGateway") -> None:
         self._managed = managed

@@ -31,7 +31,7 @@ class Paging(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class Change(NamedTuple):
-    """As the audit log shows it."""
+    """A value before and after an edit, as the audit log shows it."""
 
     before: Any
     after: Any
@@ -39,6 +39,8 @@ class Change(NamedTuple):
 
 @dataclass
 class ApiRequest:
+    """One request to the API, checked against its endpoint's types: what a handler is given."""
+
     endpoint: "ApiEndpoint"
     managed: ManagedGateway
     http: Request
@@ -76,6 +78,8 @@ class ApiRequest:
 
 @dataclass(frozen=True)
 class ApiEndpoint:
+    """One method and path of the API, with its handler and its types."""
+
     method: str
     path: str  # below /api; its last part may be {id}
     name: str  # in the OpenAPI document and in the audit log

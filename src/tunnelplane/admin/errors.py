@@ -16,6 +16,8 @@ class Failure(msgspec.Struct):
 
 
 class ApiError(Exception):
+    """A refusal of an admin request, with its HTTP status, cause and remedy."""
+
     def __init__(self, status: int, code: str, cause: str, remedy: str = "") -> None:
         super().__init__(f"{cause}; {remedy}" if remedy else cause)
         self.status = status

@@ -15,7 +15,7 @@ MAX_BODY_BYTES: Final = 256 * KIB
 
 
 def _number(text: str) -> float:
-    """To JSON Schema, 5.0 is an integer."""
+    """Read 5.0 as an integer, as JSON Schema does."""
     number = float(text)
     return int(number) if number.is_integer() else number
 

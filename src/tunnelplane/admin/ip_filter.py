@@ -15,7 +15,7 @@ _HOST = re.compile(r"\[(.*)\](?::\d+)?|([^:]*):\d+|(.*)", re.DOTALL)
 
 
 def client_address(admin: GatewayAdmin, peer: str, headers: _Headers) -> _Address | None:
-    """The nearest hop that is no trusted proxy: it could have forged whatever is left of it.
+    """The nearest hop that is not a trusted proxy. That hop could have forged any before it.
 
     None if a proxy names something that is not an address.
     """

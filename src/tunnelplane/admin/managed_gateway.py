@@ -1,4 +1,4 @@
-"""A gateway under its operators: its file, its store and its admin address, kept in step."""
+"""Keeping a running gateway in step with its file and its store."""
 
 import ssl
 from collections.abc import AsyncIterator, Callable
@@ -22,7 +22,7 @@ log = get_logger(__name__)
 
 _T = TypeVar("_T")
 
-# The longest that a gateway which missed the news of a change goes without it.
+# Gateways tell each other of a change. Polling the store covers a notice that was lost.
 POLL_SECONDS: Final = 5
 STORE_SECONDS: Final = 15
 _UNSHARED: Final = "each gateway of this cluster has its own SQLite store"
@@ -44,17 +44,17 @@ class GatewayFiles(NamedTuple):
 
 
 class AppliedConfig(NamedTuple):
-    """What is in force, and what it came from."""
+    """The config in force, with the files and the stored rows that it came from."""
 
     files: GatewayFiles
     snapshot: Snapshot
     config: GatewayConfig
-    # An error if it cannot be decrypted or is a key too. That must not hold revocations up.
+    # An unusable password is kept as its error, so that the rest, such as revocations, applies.
     password: str | ConfigError
 
     @classmethod
     def of(cls, files: GatewayFiles, snapshot: Snapshot, store: Store) -> "AppliedConfig":
-        """Slow enough for a thread. Raises ConfigError."""
+        """Lay the store over the file. It is slow, so use a thread. Raises ConfigError."""
         config = overlay(files.config, snapshot.rows)
         try:
             password = password_in_force(files.password, snapshot.rows, store)
@@ -65,6 +65,8 @@ class AppliedConfig(NamedTuple):
 
 
 class ManagedGateway:
+    """A running gateway with the file and the store that configure it. It applies each change."""
+
     def __init__(
         self,
         gateway: Gateway,
@@ -76,7 +78,7 @@ class ManagedGateway:
         self.store = store
         self.state = state
         self.admin_address: Address | None = None
-        # If set, the API's stop calls this instead.
+        # If set, the API's stop ends the process through this, and does not only refuse new work.
         self.shut_down: Callable[[], None] | None = None
         self._read_config = read_config
         # Held from reading the store to applying it, so that an old state never follows a new one.

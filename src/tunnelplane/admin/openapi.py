@@ -31,7 +31,7 @@ def describe(endpoints: Sequence[ApiEndpoint]) -> dict[str, Any]:
     )
     schemas = dict(zip(types, found, strict=True))
     for component in components.values():
-        # Only requests are closed, and none of them may be empty.
+        # Only the schemas of requests forbid unknown fields, and no request may be empty.
         if component.get("additionalProperties") is False and not component["required"]:
             component["minProperties"] = 1
     queries = {

@@ -68,7 +68,7 @@ class Listing:
     most: int  # in the store
     # What an operator calls an entry.
     id_of: Callable[[Any], str]
-    # What a revocation holds on to, if not that.
+    # What a revocation is stored under, where that is not the id.
     essence_of: Callable[[Any], str] | None = None
 
     def row_of(self, entry: Any) -> tuple[str, str]:
@@ -97,7 +97,7 @@ class Listing:
 
 @lru_cache(_CACHED_ENTRIES)
 def _rule_id(rule: AclRule) -> str:
-    """Revocations are stored under it. It leaves defaults out, so that a new key keeps it."""
+    """A rule's id. Defaults are left out, so that a field added later does not change it."""
     said = {
         field.encode_name: value
         for field in msgspec.structs.fields(rule)
@@ -110,7 +110,7 @@ def _network(entry: Listed) -> str:
     return str(entry.ip_pattern)
 
 
-# A revoked key stays so under any name, and its name is free for a new one.
+# A key is revoked by its hash, so renaming does not revive it, and its name can be used again.
 KEYS: Final = Listing("keys", "key", Key, 10_000, attrgetter("name"), attrgetter("sha256"))
 ACL: Final = Listing("acl", "rule", AclRule, 10_000, _rule_id)
 GRANTS: Final = Listing("grants", "grant", Grant, 10_000, attrgetter("id"))

@@ -12,7 +12,7 @@ MIN_CHARACTERS: Final = 12
 
 _SECRET: Final = "secret"
 _PASSWORD: Final = (_SECRET, "admin.password")
-# The configured password of the time. Changing that one is the way back in after losing the other.
+# The file's password when the stored one was set. Changing the file's voids a lost stored one.
 _REPLACES: Final = (_SECRET, "admin.password_replaces")
 
 

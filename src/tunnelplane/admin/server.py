@@ -43,10 +43,10 @@ async def respond(
 
 
 class Probes:
-    """An ASGI app."""
+    """The ASGI app of /metrics, /healthz and /readyz."""
 
     def __init__(self, collectors: Iterable[Collector], readiness: Readiness) -> None:
-        # They would double the series of some counters.
+        # The `_created` series would double the number of some counters' series.
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry = CollectorRegistry()
         ProcessCollector(registry=self._registry)

@@ -35,7 +35,7 @@ def _has_extra() -> bool:
 
 
 class _ConnectCommands(click.Group):
-    """The registry's tools are imported only when they are needed, and can be."""
+    """The subcommands of `connect`. The registry's tools are imported only when needed."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         self._add_tools()

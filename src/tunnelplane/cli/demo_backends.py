@@ -62,7 +62,7 @@ async def echo_datagrams(task_status: trio.TaskStatus[int]) -> None:
 
 
 class Cable:
-    """Passes connections on to a port, until they are cut."""
+    """A TCP relay to a port, whose connections the demo can cut."""
 
     def __init__(self, port: int) -> None:
         self._port = port

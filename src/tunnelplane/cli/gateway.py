@@ -90,7 +90,7 @@ def command(
             lifecycle.on_drain = managed.gateway.drain
             lifecycle.on_reload = reload
             managed.shut_down = shut_down if stop_exits else None
-            # What start-up has made lives for ever, so collections need not walk it.
+            # Objects made at start-up are never freed, so the garbage collector can skip them.
             gc.freeze()
             await trio.sleep_forever()
 

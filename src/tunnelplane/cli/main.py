@@ -28,6 +28,8 @@ _USAGE_STATUS: Final = 2
 
 
 class _Commands(click.Group):
+    """The program's commands, each imported when it is first named."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 

@@ -109,6 +109,8 @@ def link_options(command: _Command) -> _Command:
 
 @dataclass(frozen=True, slots=True)
 class LinkOptions:
+    """The values of the options that say how to reach a gateway."""
+
     gateway: tuple[Address, ...]
     api_key_file: Path | None
     ca: Path | None

@@ -18,10 +18,10 @@ _SIGNALS: Final = [
 
 
 class Lifecycle:
-    """What a running command does on a signal. It sets the hooks once it can serve them."""
+    """A running command's hooks for signals. The command sets them once it can serve them."""
 
     def __init__(self) -> None:
-        # Awaited on SIGTERM or SIGINT, before the command is cancelled. A second signal cuts it.
+        # Awaited on SIGTERM or SIGINT, before the command is cancelled. A second signal ends it.
         self.on_drain: Callable[[], Awaitable[None]] | None = None
         # Awaited on SIGHUP, unless it is still running. Without it, SIGHUP stops the command.
         self.on_reload: Callable[[], Awaitable[None]] | None = None

@@ -106,6 +106,6 @@ def command(file: Path, dev: bool, admin: Address | None, child: tuple[str, ...]
 
 
 def _hidden_variables(config: SidecarConfig) -> list[str]:
-    """The command may be a sandbox. It gets no backend's credential, nor behind a relay our key."""
+    """The variables kept from the command: backends' credentials and, behind a relay, our key."""
     names = [each.env for backend in config.terminator.backends for each in backend.credentials]
     return [*names, *(_SECRETS if config.relay.enabled else ())]

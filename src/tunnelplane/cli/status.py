@@ -96,7 +96,7 @@ def command(
 
 
 def _watch(source: "StatusSource", as_json: bool) -> NoReturn:
-    """A gateway that has answered once is waited for. A refusal ends it."""
+    """Redraw until refused. A gateway that has answered once may be away for a while."""
     from tunnelplane.cli.status_text import describe
 
     redraws = sys.stdout.isatty() and not as_json

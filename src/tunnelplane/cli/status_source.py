@@ -45,6 +45,8 @@ class _ErrorReply(msgspec.Struct):
 
 
 class StatusSource(NamedTuple):
+    """A gateway's admin API, as `status` reads it."""
+
     address: Address
     password: str
     tls: ssl.SSLContext | None

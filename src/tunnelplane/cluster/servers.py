@@ -104,7 +104,7 @@ def describe(error: BaseException) -> str:
 
 
 class Health:
-    """Logs each change in a server's state, and none of the retries between."""
+    """Whether a broker or registry works. It logs each change, and none of the retries between."""
 
     def __init__(self, part: str) -> None:
         self._part = part

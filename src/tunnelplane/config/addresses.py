@@ -12,6 +12,8 @@ _FORM = "write HOST:PORT, such as 127.0.0.1:50051 or [::1]:50051"
 
 
 class Address(NamedTuple):
+    """A host and a port."""
+
     host: str  # an IPv6 address has no brackets here
     port: int
 

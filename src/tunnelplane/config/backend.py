@@ -36,7 +36,9 @@ def _parse_method(text: str) -> str:
 
 
 class Backend(Section, frozen=True, kw_only=True):
-    """Once built, `url` has a scheme, and each limit is a positive number or -1 for none.
+    """A local service that a terminator dials.
+
+    Once built, `url` has a scheme, and each limit is a positive number or -1 for none.
 
     As in Aether, a limit of 0 or an empty list of paths or methods means the default.
     """

@@ -45,7 +45,7 @@ class Scheduling(Section, frozen=True, kw_only=True):
 
 
 class Compliance(Section, frozen=True, kw_only=True):
-    """An account is one instance of a service."""
+    """The guards on a service's instances. Its keys call an instance an account."""
 
     enabled: bool = False
     max_global_requests_per_minute: _PerMinute = 120

@@ -25,6 +25,8 @@ def _parse_scheme(text: str) -> str:
 
 
 class Credential(Section, frozen=True, kw_only=True):
+    """A header for a backend, and where its secret value is read from."""
+
     header: Annotated[str, _parse_header]
     scheme: Annotated[str, _parse_scheme] = ""
     file: Path | None = None

@@ -64,6 +64,8 @@ def require_unique(document: Document, path: KeyPath, key: str, found: Iterable[
 
 
 class _Decoder:
+    """One pass over a document, which builds its structs and collects warnings."""
+
     def __init__(self, document: Document, strict: bool) -> None:
         self._document = document
         self._strict = strict

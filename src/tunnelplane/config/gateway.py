@@ -86,6 +86,8 @@ class Quotas(Section, frozen=True, kw_only=True):
 
 
 class GatewayConfig(Section, frozen=True, kw_only=True):
+    """A gateway's whole file."""
+
     listen: Listen = Address("127.0.0.1", 50051)
     tls: GatewayTls = GatewayTls()
     tenant_id: str = ""

@@ -54,6 +54,8 @@ def _parse_service_name(text: str) -> str:
 
 
 class Endpoints(Section, frozen=True, kw_only=True):
+    """The hosts that an entry covers."""
+
     include: tuple[Annotated[str, check_host_pattern], ...]
     exclude: tuple[Annotated[str, check_host_pattern], ...] = ()
 
@@ -70,6 +72,8 @@ class Endpoints(Section, frozen=True, kw_only=True):
 
 
 class Entry(Section, frozen=True, kw_only=True):
+    """One use of a middleware: which one, for which hosts, and with what settings."""
+
     name: Annotated[str, _parse_name]
     middleware: str
     config: dict[str, Any] = field(default_factory=dict)
@@ -85,6 +89,8 @@ class Entry(Section, frozen=True, kw_only=True):
 
 
 class Service(Section, frozen=True, kw_only=True):
+    """A middleware that runs in another process."""
+
     name: Annotated[str, _parse_service_name]
     grpc_endpoint: str
     tls_ca_cert_path: Path | None = None  # None: the system's CAs

@@ -105,7 +105,10 @@ class PooledProxy(Section, frozen=True, kw_only=True, forbid_unknown_fields=True
 
 
 class ProxyPool(Section, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """An account is a backend. Unknown keys are errors: a typo must not send traffic direct."""
+    """The outbound proxies of a sidecar, and how one is chosen.
+
+    An account is a backend. Unknown keys are errors: a typo must not send traffic direct.
+    """
 
     enabled: bool = False
     proxies: tuple[PooledProxy, ...] = ()

@@ -127,6 +127,8 @@ class SidecarAdmin(Section, frozen=True, kw_only=True):
 
 
 class SidecarConfig(Section, frozen=True, kw_only=True):
+    """A sidecar's whole file."""
+
     gateway: GatewayLink = GatewayLink()
     service: Service | None = None  # None: a caller, whom the gateway names
     tenant_id: str = ""

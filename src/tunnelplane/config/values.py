@@ -93,7 +93,7 @@ def variable(name: str, parse: Callable[[str], _T]) -> _T | None:
 
 
 def drain_timeout_ms(otherwise: int = DRAIN_TIMEOUT_MS) -> int:
-    """How long a stopping process waits for its flows. The environment wins over a file."""
+    """How long a stopping process waits for its tunnels. The environment wins over a file."""
     seconds = variable("SHUTDOWN_DRAIN_TIMEOUT_SECS", integer(-MAX_INTEGER))
     return otherwise if seconds is None else min(max(seconds, 1) * 1000, MAX_DRAIN_TIMEOUT_MS)
 

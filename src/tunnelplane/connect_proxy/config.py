@@ -86,6 +86,8 @@ class RouteSection(Section, frozen=True, kw_only=True):
 
 
 class ConnectConfig(Section, frozen=True, kw_only=True):
+    """The proxy's whole file."""
+
     server: ServerSection
     policy: PolicySection
     observability: Observability

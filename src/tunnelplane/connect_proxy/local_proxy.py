@@ -45,6 +45,8 @@ class _Request(NamedTuple):
 
 
 class LocalProxy:
+    """An HTTP/1.1 proxy that carries each connection as a stream to the CONNECT proxy."""
+
     def __init__(self, pump: Pump, tls: TlsContext, proxy: Address, nursery: trio.Nursery) -> None:
         self._pump = pump
         self._tls = tls
@@ -94,7 +96,7 @@ class LocalProxy:
             raise _ErrorAnswer(502, cause, _CHECK_PROXY)
 
     async def _link(self) -> Link:
-        """One with room for a stream. No checkpoint follows that check."""
+        """A link with room for a stream, which the caller must open before it awaits anything."""
         try:
             with trio.fail_after(CONNECT_SECONDS):
                 async with self._dialling:

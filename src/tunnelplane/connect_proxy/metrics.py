@@ -15,6 +15,8 @@ _BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 5, 7.
 
 
 class ProxyMetrics(Collector):
+    """The CONNECT proxy's counts, and their Prometheus collector."""
+
     def __init__(self) -> None:
         self.requests = Counter(
             _PREFIX + "requests", "Requests, by answer.", ["status", "deny_reason"], registry=None

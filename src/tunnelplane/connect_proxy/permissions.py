@@ -22,6 +22,8 @@ class DenyReason(StrEnum):
 
 
 class Permission(NamedTuple):
+    """A signer's statement that one client may reach one destination for a time."""
+
     id: str
     signer: str
     subject: CertificateHolder

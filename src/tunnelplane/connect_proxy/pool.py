@@ -25,6 +25,8 @@ _MAX_BACKOFF_STEPS: Final = 3
 
 
 class DatabasePool:
+    """The proxy's connections to PostgreSQL, over which it looks up permissions."""
+
     def __init__(self, policy: PolicySection, nursery: trio.Nursery) -> None:
         self._policy = policy
         self._url = policy.url()
@@ -112,7 +114,7 @@ class DatabasePool:
                 # A query that we have given up on must not stay behind in the server.
                 connection.execute(f"SET statement_timeout = {2 * self._policy.query_timeout_ms}")
                 database.prepare_lookup(connection)
-                # Only running it shows whether the role may.
+                # Only running the lookup shows whether the database role is allowed to.
                 database.lookup(connection, CertificateHolder("", b""), "")
             except psycopg.Error as error:
                 raise database.failure(error) from None

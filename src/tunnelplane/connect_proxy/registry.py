@@ -49,6 +49,8 @@ class Validity(NamedTuple):
 
 
 class PermissionRegistry:
+    """The signers, delegations and permissions in the database, within one transaction."""
+
     def __init__(self, connection: Database) -> None:
         self._database = connection
 

@@ -36,6 +36,8 @@ _BODIES: Final = {
 
 @dataclass(frozen=True, slots=True)
 class ProxyClient:
+    """The peer of one link: its address, and whom its certificate names."""
+
     address: str
     subject: CertificateHolder | SubjectError
     on_allowed: Callable[[], None]
@@ -48,6 +50,8 @@ class _ErrorStatus(Exception):
 
 
 class RequestHandler:
+    """The handler of CONNECT requests. It authorizes each, carries its tunnel and rechecks it."""
+
     def __init__(
         self, pool: DatabasePool, upstream: Upstream, tracer: Tracer, metrics: ProxyMetrics
     ) -> None:

@@ -32,6 +32,8 @@ log = get_logger(__name__)
 
 @dataclass(slots=True)
 class Proxy:
+    """A running CONNECT proxy."""
+
     address: Address
     _clients: Clients
     _pool: DatabasePool

@@ -22,6 +22,8 @@ DIAL_SECONDS: Final = 10.0
 
 
 class Upstream:
+    """The proxy's dialler, which goes through the gateway where a route says so."""
+
     def __init__(self, connection: Connection | None, routes: Mapping[Address, Target]) -> None:
         self._connection = connection
         self._routes = routes
@@ -61,7 +63,7 @@ async def _through_gateway(
     near, far = map(prepare, socket.socketpair())
 
     async def run_tunnel(copy: socket.socket) -> None:
-        # A pair cannot be reset. So after a failure `far` stays open, lest that look like an EOF.
+        # A socket pair has no reset. After a failure `far` stays open, so that it shows no EOF.
         if (await carry(tunnel, copy)).is_normal:
             far.close()
         elif watcher.pipe:

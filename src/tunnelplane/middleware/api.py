@@ -76,7 +76,10 @@ class Rewrite(Struct, frozen=True, kw_only=True):
 
 
 class Result(Struct, frozen=True, kw_only=True):
-    """It is applied whole or not at all. Headers are removed, then set, then added."""
+    """A plugin's answer to one exchange.
+
+    It is applied whole or not at all. Headers are removed, then set, then added.
+    """
 
     deny: Deny | None = None
     remove_headers: Sequence[str] = ()
@@ -89,7 +92,10 @@ class Result(Struct, frozen=True, kw_only=True):
 
 
 class Middleware(ABC):
-    """One instance serves an entry, and several threads call it at once."""
+    """The base class of a plugin.
+
+    One instance serves an entry, and several threads call it at once.
+    """
 
     slot: Slot = "on_request"
     body: BodyMode = "none"

@@ -34,7 +34,7 @@ NO_VIEW: Final = View()
 
 
 class Capture:
-    """One buffer, as large as the largest limit of the stages that read it."""
+    """The start of a body, in a buffer as large as the largest limit of its stages."""
 
     def __init__(self, budget: BodyBudget, readers: Sequence[Stage], length: int | None) -> None:
         self.length = length
@@ -100,7 +100,7 @@ class Capture:
 
 
 class ResponseCapture(Capture):
-    """It copies what has already been sent to the caller."""
+    """A capture of a response, copied from what has already been sent to the caller."""
 
     _copying = False
 
@@ -119,12 +119,12 @@ class ResponseCapture(Capture):
             self.ended, self.length = True, self._size
 
     def _reserve(self) -> bool:
-        # What has passed uncopied cannot be had later.
+        # Bytes that were sent without being copied cannot be captured later.
         return self._copying or (not self._size and super()._reserve())
 
 
 class RequestCapture(Capture):
-    """It reads when a stage first asks. Afterwards it is a BodyStream of the whole body."""
+    """A capture of a request, read when a stage first asks. It then replays the whole body."""
 
     def __init__(
         self, budget: BodyBudget, readers: Sequence[Stage], body: Body, fields: Fields, upgrade: str

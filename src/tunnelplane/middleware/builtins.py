@@ -24,6 +24,8 @@ def _check_keys(config: Mapping[str, Any], known: Collection[str]) -> dict[str, 
 
 
 class RegexRedactor(Middleware):
+    """The built-in that masks OpenAI keys in a body."""
+
     body = "whole"
     max_body_bytes = MAX_REDACTED_BYTES
     mutates = True
@@ -57,6 +59,8 @@ class SecretsRedactor(RegexRedactor):
 
 
 class HeaderSetter(Middleware):
+    """The built-in that changes a request's headers."""
+
     mutates = True
 
     def __init__(self, config: Mapping[str, Any]) -> None:
@@ -88,6 +92,8 @@ def _header_values(given: object) -> dict[str, str]:
 
 
 class AccessLog(Middleware):
+    """The built-in that logs each finished request."""
+
     slot = "terminal"
 
     def __init__(self, config: Mapping[str, Any]) -> None:

@@ -12,11 +12,15 @@ MAX_WAITING: Final = 64
 
 
 class BodyBudget:
+    """The memory that all captured bodies share."""
+
     def __init__(self) -> None:
         self.used = 0
 
 
 class Reservation:
+    """One body's share of the budget."""
+
     __slots__ = ("_budget", "size")
 
     def __init__(self, budget: BodyBudget) -> None:
@@ -38,6 +42,8 @@ class Reservation:
 
 
 class EvaluationSlots:
+    """The limit on whole-body evaluations at once, with a bounded queue for the rest."""
+
     def __init__(self) -> None:
         self.waiting = 0
         self._turns = trio.Semaphore(MAX_RUNNING, max_value=MAX_RUNNING)

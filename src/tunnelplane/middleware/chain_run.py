@@ -45,7 +45,10 @@ class Verdict(NamedTuple):
 
 
 class ChainRun:
-    """Call `inspect`, then the `note_` methods as the response is sent, and always `finish`."""
+    """One request's run through the stages of its chain.
+
+    Call `inspect`, then the `note_` methods as the response is sent, and always `finish`.
+    """
 
     def __init__(
         self,
@@ -216,7 +219,7 @@ class ChainRun:
         raise StageError(f"the body did not arrive within {CHAIN_SECONDS:g} s", "timeout")
 
     def _transform(self, stage: Stage, view: View, effect: Effect) -> None:
-        """Nothing changes until nothing can fail. Raises StageError."""
+        """Apply an effect whole or not at all. Raises StageError."""
         fields, body, capture = self._fields, effect.body, self._request_body
         route = effect.route
         if route and (route.scheme or route.authority) and not self._place.dials:

@@ -8,7 +8,7 @@ from tunnelplane.middleware.errors import BodyUnavailable
 from tunnelplane.wire.http.headers import Fields
 
 MAX_CODINGS: Final = 2
-# The rest of the input is copied for each.
+# Each gzip member costs a copy of the remaining input.
 MAX_GZIP_MEMBERS: Final = 64
 
 _GZIP: Final = (b"gzip", b"x-gzip")

@@ -11,7 +11,7 @@ from tunnelplane.middleware.mutations import HeaderMutation
 from tunnelplane.middleware.rewrites import Destination, check_rewrite
 
 MAX_FINDINGS: Final = 32
-# Of any one list in a result. It bounds the work of checking.
+# The most items in any one list of a result. It bounds the work of checking.
 MAX_ITEMS: Final = 1024
 
 _LISTS: Final = (list, tuple)

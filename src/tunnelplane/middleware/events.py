@@ -18,6 +18,8 @@ BATCH_SECONDS: Final = 0.05
 
 
 class EventLog:
+    """The queue of OCSF events, which one task writes to their file in batches."""
+
     def __init__(self) -> None:
         self.file: LineFile | None = None
         self.dropped = 0

@@ -20,6 +20,8 @@ def _counter(name: str, text: str, labels: str, values: Mapping[Any, int]) -> Me
 
 
 class MiddlewareCollector(Collector):
+    """The Prometheus collector of a sidecar's middleware."""
+
     def __init__(self, middlewares: Middlewares) -> None:
         self._shared = middlewares.shared
 

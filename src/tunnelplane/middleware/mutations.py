@@ -18,7 +18,7 @@ _SECRET: Final = (b"authorization", b"cookie")
 _SECRET_PREFIXES: Final = (b"x-amz-", b"x-openshell-credential")
 _GUARDED: Final = (b"set-cookie", b"forwarded", b"via", b"x-real-ip", b"x-request-id")
 _GUARDED_PREFIXES: Final = (b"x-authenticated-", b"x-forwarded-", b"x-remote-", b"x-netbird-")
-# What describes the bytes of a body, and is false of its replacement.
+# Headers that describe a body's bytes, and so are wrong once the body is replaced.
 _OF_THE_BODY: Final = frozenset(
     b"content-length content-encoding content-md5 digest content-digest repr-digest expect".split()
 )

@@ -30,6 +30,8 @@ LOAD_SECONDS: Final = 30.0
 
 
 class PluginStage(Stage):
+    """A stage that calls a plugin in this process."""
+
     def __init__(self, entry: Entry, plugin: Middleware, token: trio.lowlevel.TrioToken) -> None:
         """Raises ValueError if the plugin declares nonsense."""
         super().__init__(entry)
@@ -66,7 +68,7 @@ class PluginStage(Stage):
             return Panic(error)
 
     async def aclose(self) -> None:
-        # One that holds nothing can go on serving the requests that outlast their chain.
+        # A plugin with no `close` can go on serving the requests that outlast their table.
         if type(self._plugin).close is not Middleware.close and not self._closed:
             self._closed = True
             with trio.move_on_after(MAX_PLUGIN_SECONDS, shield=True):

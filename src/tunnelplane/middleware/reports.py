@@ -22,7 +22,7 @@ _REMEDIES: Final = {
 
 
 class SharedState:
-    """What outlives every chain."""
+    """The budgets, counts and event log that all chains share, and that outlast a reload."""
 
     def __init__(self) -> None:
         self.budget = BodyBudget()

@@ -24,11 +24,12 @@ from tunnelplane.wire.http.errors import Kind, failure
 from tunnelplane.wire.http.headers import field_value
 from tunnelplane.wire.http.messages import Body, RequestHead
 
-_SETTLE_POLL_SECONDS: Final = 0.02
 _HOST: Final = re.compile(rb"(?:\[([0-9a-f:.]+)\]|((?:[\w-]+\.)*[\w-]+)\.?|)(?::(\d{0,5}))?")
 
 
 class Middlewares:
+    """A sidecar's middleware. It starts a `ChainRun` for each request that an entry covers."""
+
     def __init__(self, nursery: trio.Nursery) -> None:
         self.shared = SharedState()
         # Whether the file has any entry.
@@ -36,6 +37,8 @@ class Middlewares:
         self._nursery = nursery
         self._table = StageTable((), MiddlewareSettings())
         self._loaded = False
+        # `settle` waits here for a request to end.
+        self._endings = trio.lowlevel.ParkingLot()
         self._ids = map(f"{secrets.token_hex(8)}-{{:x}}".format, itertools.count(1))
 
     async def load(
@@ -97,9 +100,14 @@ class Middlewares:
             if body:
                 self.shared.counts.bypasses[place.target, "no_middlewares"] += 1
             return None
+
+        def on_end() -> None:
+            table.leave()
+            self._endings.unpark_all()
+
         table.enter()
         id = next(self._ids)
-        return ChainRun(self.shared, self._nursery, chain, place, id, caller, head, table.leave)
+        return ChainRun(self.shared, self._nursery, chain, place, id, caller, head, on_end)
 
     def check_tunnel(self, host: str, caller: str) -> closes.Close | None:
         """A tunnel's bytes cannot be inspected, so each entry that covers its host has failed."""
@@ -117,7 +125,7 @@ class Middlewares:
     async def settle(self) -> None:
         """Wait for the requests that are still inspected, and for the last stages of all."""
         while self._table.in_flight or self.shared.observing:
-            await trio.sleep(_SETTLE_POLL_SECONDS)
+            await self._endings.park()
 
     def _on_resolved(self, stage: Stage) -> None:
         self._table.chain_for.cache_clear()
@@ -125,7 +133,7 @@ class Middlewares:
 
 
 def _read_host(head: RequestHead) -> tuple[str, int]:
-    """A Host that has no one reading could pass for a host that no entry covers."""
+    """Refuse an ambiguous Host, which could pass for a host that no entry covers."""
     given = field_value(head.fields, b"host") or b""
     found = _HOST.fullmatch(given.lower()) if len(given) <= MAX_HOST_CHARACTERS + 7 else None
     if found is None:

@@ -13,6 +13,8 @@ CHAIN_SECONDS: Final = MAX_TIMEOUT_SECONDS
 
 
 class Stage(ABC):
+    """An entry of the file, with the code that carries it out."""
+
     slot: Slot = "on_request"
     body: BodyMode = "none"
     max_body_bytes = 0

@@ -19,6 +19,8 @@ _REMEMBERED_HOSTS: Final = 1024
 
 
 class StageTable:
+    """The stages of one version of the file, and the count of requests that still use them."""
+
     def __init__(self, entries: Sequence[Entry], settings: MiddlewareSettings) -> None:
         self.entries, self.settings = entries, settings
         self.stages: list[Stage] = []

@@ -32,12 +32,14 @@ class _Job(Generic[_A, _R]):
 
 
 class Threads(Generic[_A, _R]):
+    """A pool of threads that call one function for Trio's tasks."""
+
     def __init__(self, function: Callable[[_A], _R], token: trio.lowlevel.TrioToken) -> None:
         """`function` must not raise."""
         self._function, self._token = function, token
         self._gathering = False
         self._summons: queue.SimpleQueue[None] = queue.SimpleQueue()
-        # It guards all below.
+        # This lock guards the attributes below.
         self._lock = threading.Lock()
         self._waiting: deque[_Job[_A, _R]] = deque()
         self._finished: list[_Job[_A, _R]] = []
@@ -89,7 +91,7 @@ class Threads(Generic[_A, _R]):
                     if self._idle:
                         self._idle -= 1
                         return
-                # It was sent for at the last moment.
+                # A job was assigned to this thread just as its wait timed out.
                 self._summons.get()
 
     def _work(self) -> None:

@@ -75,7 +75,7 @@ async def run_asyncio(main: Callable[[], Coroutine[Any, Any, _T]]) -> _T:
 
 
 async def _cancel_all(main: "asyncio.Task[Any]") -> None:
-    # The main task goes first, since it may need the others to say goodbye to a server.
+    # The main task goes first, since it may need the others to close a connection.
     main.cancel()
     await asyncio.wait([main])
     while others := asyncio.all_tasks() - {asyncio.current_task()}:

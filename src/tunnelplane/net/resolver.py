@@ -19,6 +19,8 @@ _JOIN_SECONDS: Final = 1.0
 
 
 class ThreadResolver(trio.abc.HostnameResolver):
+    """A Trio host name resolver that runs each lookup in a thread of its own."""
+
     def __init__(self) -> None:
         self._threads: list[threading.Thread] = []
         self._slots = trio.Semaphore(_MAX_LOOKUPS)

@@ -14,7 +14,10 @@ _SMALL_READ: Final = 32 * KIB
 
 
 class EagerStream(trio.abc.Stream):
-    """Owns a non-blocking socket. Unlike trio.SocketStream, most calls cost no scheduler pass."""
+    """A Trio stream that tries its socket before it waits.
+
+    Owns a non-blocking socket. Unlike trio.SocketStream, most calls cost no scheduler pass.
+    """
 
     def __init__(self, sock: socket.socket) -> None:
         self.socket = sock

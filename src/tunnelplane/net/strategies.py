@@ -31,7 +31,7 @@ def rank(
         case "priority":
             ranked.sort(key=priority)
         case "weighted":
-            # Of exponential draws, each is the least in proportion to its rate.
+            # An exponential draw is the smallest with a chance in proportion to its rate.
             highest = max(map(priority, ranked))
             ranked.sort(key=lambda item: random.expovariate(highest - priority(item) + 1))
     return ranked

@@ -26,7 +26,7 @@ _ByNetwork = make_struct("ByNetwork", [("ip_pattern", patterns.Network)], reques
 
 
 def _shown(listing: Listing, entry: object) -> dict[str, Any]:
-    """Without a key's hash, from which a poorly chosen key could be guessed."""
+    """An entry for a reply, without a key's hash, from which a weak key could be guessed."""
     data = to_json_data(entry)
     data.pop("sha256", None)
     return {"id": listing.id_of(entry), **data}
@@ -104,7 +104,7 @@ async def _revoke(listing: Listing, request: ApiRequest) -> Saved:
 
 
 def _withdraw(listing: Listing, entries: list[Any], file: GatewayConfig, rows: Rows) -> None:
-    """Along with any entries of the file that they were hiding."""
+    """Revoke entries, and any entries of the file that they had replaced."""
     ids, own_rows = set(map(listing.id_of, entries)), set(map(listing.row_of, entries))
     for row in own_rows:
         rows.pop(row, None)

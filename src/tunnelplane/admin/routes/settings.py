@@ -29,7 +29,7 @@ def _values(config: GatewayConfig) -> dict[str, Any]:
 
 
 def _revision(values: Mapping[str, Any]) -> str:
-    """Of the values themselves, so that it covers a reload too and ignores the lists."""
+    """A hash of the settings' values, so that a reload changes it and the lists do not."""
     return hashlib.sha256(msgspec.json.encode(values, order="sorted")).hexdigest()[:16]
 
 
@@ -85,7 +85,7 @@ async def _set_all(request: ApiRequest) -> Saved:
         if revision not in (None, _revision(before)):
             cause = "the settings have changed since that `revision` was read"
             raise ApiError(409, "stale", cause, "GET /api/config, and make the change again")
-        # What is posted back as it was read stays the file's to decide.
+        # An unchanged value is not stored, so that the file still controls it.
         changed = {k: text for k, text in texts.items() if msgspec.json.decode(text) != before[k]}
         change = _put(request, rows, changed)
         if password:

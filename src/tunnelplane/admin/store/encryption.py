@@ -44,7 +44,9 @@ def _warn_if_weak(variable: str, weak: bool) -> None:
 
 
 def current_key(*, shared: bool) -> str:
-    """The machine's id will do, unless other machines `shared` the store. Raises ConfigError."""
+    """The key to encrypt with. A store that is not `shared` may use the machine's id.
+
+    Raises ConfigError."""
     if key := key_from(KEY_VARIABLE):
         return key
     for path in () if shared else MACHINE_ID_FILES:

@@ -25,6 +25,8 @@ _WRITER_LOCK: Final = int.from_bytes(b"tunnelpl")
 
 
 class PostgresStore(Store):
+    """A store in PostgreSQL, which the gateways of a cluster share."""
+
     shared = True
     _LIST_TABLES = (
         "SELECT relname::text FROM pg_class"

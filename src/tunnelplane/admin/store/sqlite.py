@@ -14,6 +14,8 @@ _LOCK_SECONDS: Final = 5
 
 
 class SqliteStore(Store):
+    """A store in one SQLite file, or in memory."""
+
     _LIST_TABLES = "SELECT name FROM sqlite_master"
 
     def __init__(self, path: Path | None) -> None:
@@ -30,7 +32,7 @@ class SqliteStore(Store):
         try:
             os.lstat(self._path)
         except OSError as error:
-            # One that we may not look at must fail loudly.
+            # A file that we may not inspect counts as present, so that reading it reports why.
             return not isinstance(error, FileNotFoundError)
         return True
 

@@ -39,7 +39,7 @@ class Transaction(Protocol):
 
 
 class Store(ABC):
-    """Its methods block, and raise StoreError."""
+    """The database that keeps the API's changes. Its methods block, and raise StoreError."""
 
     # Whether gateways on several machines can use it together.
     shared = False

@@ -16,6 +16,8 @@ class _Lock(NamedTuple):
 
 
 class LocalCopy:
+    """What this gateway holds in Redis, kept so that it can be put back if Redis loses it."""
+
     def __init__(self) -> None:
         self._locks: dict[str, _Lock] = {}
         self.pins: dict[str, tuple[str, str, str | None]] = {}
@@ -27,7 +29,7 @@ class LocalCopy:
         return topic in self._locks and self._locks[topic].session_id == session_id
 
     def apply(self, operation: Operation, result: Any = None) -> None:
-        """Follow an operation. Without a result nothing is gained, but what is let go is gone."""
+        """Mirror an operation. Without a result from Redis, only a release takes effect."""
         match operation, result:
             case ("pin", pin_id, target, _, workspace), list():
                 self.pins[pin_id] = (pin_id, target, workspace)

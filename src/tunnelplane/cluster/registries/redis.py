@@ -35,7 +35,7 @@ from tunnelplane.wire import closes
 
 VERSION: Final = 1
 LEASE_SECONDS: Final = 10.0
-# The others are fractions of a lease.
+# The next three are fractions of a lease.
 _BEAT: Final = 0.1
 _LEAST_LEFT_FOR_WILDCARDS: Final = 0.5
 # Time for every gateway to notice that Redis is empty, and to put back its locks and counts.
@@ -54,6 +54,8 @@ class _Command:
 
 
 class RedisRegistry(Registry):
+    """The registry of a cluster, kept in Redis. One task sends its commands in batches."""
+
     def __init__(
         self, url: str, tenant: str, gateway_id: str, lease_seconds: float = LEASE_SECONDS
     ) -> None:

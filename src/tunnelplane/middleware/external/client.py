@@ -37,7 +37,10 @@ class _GrpcChannel(Channel):
 
 
 class ServiceClient:
-    """It connects at the first call, and again at the next one after a loss."""
+    """A gRPC client of one middleware service.
+
+    It connects at the first call, and again at the next one after a loss.
+    """
 
     def __init__(self, address: Address, tls: ssl.SSLContext | None) -> None:
         self._address, self._tls = address, tls

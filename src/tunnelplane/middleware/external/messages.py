@@ -52,6 +52,8 @@ _BODY_TAG: Final = bytes([pb.HttpRequestEvaluation.BODY_FIELD_NUMBER << 3 | 2])
 
 
 class ServiceDescription(NamedTuple):
+    """What a service has said of itself, once that has been checked."""
+
     max_body_bytes: int
     timeout: float
     # Whether it also offers operations that we never call.

@@ -1,4 +1,4 @@
-"""An entry that a service implements: learning its terms, and asking it about requests."""
+"""An entry that a service implements: reading its description, and asking it about requests."""
 
 import ssl
 from collections.abc import Callable, Iterator
@@ -35,6 +35,8 @@ _M = TypeVar("_M", bound=Message)
 
 
 class ServiceStage(Stage):
+    """A stage that asks a service in another process."""
+
     external = True
 
     def __init__(self, entry: Entry, index: int, settings: MiddlewareSettings) -> None:
@@ -77,7 +79,7 @@ class ServiceStage(Stage):
             self._warn(error.cause, "start the service, or correct its settings")
 
     async def evaluate(self, exchange: Exchange) -> Effect:
-        # With no body, the request began before the terms were known.
+        # With no body, the request began before the service was described.
         if not self._resolved or exchange.body is None:
             raise StageError("the service is not available", "resolve_error")
         parts = messages.evaluation(self.entry, self._config, exchange)
@@ -112,7 +114,7 @@ class ServiceStage(Stage):
         """Raises StageError if the service does not answer, and SettingError if it disagrees."""
         manifest = await self._ask("Describe", messages.DESCRIBE, pb.MiddlewareManifest)
         try:
-            terms = messages.read_manifest(manifest, self._service)
+            description = messages.read_manifest(manifest, self._service)
         except BadValue as error:
             path = (*self._service_path, error.key or "")
             raise SettingError(path, error.cause, error.remedy) from None
@@ -120,11 +122,11 @@ class ServiceStage(Stage):
         if not (await self._ask("ValidateConfig", request, pb.ValidateConfigResponse)).valid:
             cause = f"the service {self._service.name} refuses it"
             raise SettingError(self._config_path, cause, "see the service's own log for why")
-        if terms.offers_more:
+        if description.offers_more:
             cause = "only HTTP requests are sent to a service, not responses or WebSocket messages"
             log.warning("middleware bindings ignored", middleware=self.name, cause=cause)
-        self.body, self.max_body_bytes = "whole", terms.max_body_bytes
-        self.timeout, self._resolved = min(self.timeout, terms.timeout), True
+        self.body, self.max_body_bytes = "whole", description.max_body_bytes
+        self.timeout, self._resolved = min(self.timeout, description.timeout), True
 
     async def _ask(self, method: str, request: Message, answer: type[_M]) -> _M:
         token = self._signer.token(None) if self._signer else ""

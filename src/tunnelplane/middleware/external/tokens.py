@@ -30,6 +30,8 @@ def _json(content: dict[str, object]) -> bytes:
 
 
 class Signer:
+    """The maker of the tokens for one service."""
+
     def __init__(self, path: Path, key_id: str, gateway_id: str, audience: str) -> None:
         """Raises ConfigError."""
         try:

@@ -29,7 +29,7 @@ _CHEAP_TO_COUNT: Final = 256
 
 
 class Member:
-    """What is known of one proxy. It outlives a reload that keeps its URL."""
+    """One proxy of a pool, with its health and load. It outlives a reload that keeps its URL."""
 
     def __init__(self, url: ProxyUrl) -> None:
         self.url = url
@@ -49,7 +49,7 @@ class Member:
         return self.dialling + len(self._sockets)
 
     def _forget_closed(self) -> None:
-        """Sockets give no word of their close, so many are recounted only ten times a second."""
+        """Nothing reports a socket's close, so scan for it, but a large set only every 0.1 s."""
         if len(self._sockets) < _CHEAP_TO_COUNT or trio.current_time() >= self._count_after:
             self._sockets = [sock for sock in self._sockets if sock.fileno() >= 0]
             self._count_after = trio.current_time() + 0.1
@@ -63,6 +63,8 @@ class Member:
 
 
 class Dialler:
+    """A terminator's way to its backends: direct, or through a pool of outbound proxies."""
+
     def __init__(self, nursery: trio.Nursery) -> None:
         self.members: dict[ProxyUrl, Member] = {}
         self.shared_fallback_selections = self.strict_rejections = self.direct_fallbacks = 0
@@ -82,7 +84,7 @@ class Dialler:
             self._nursery.start_soon(self._keep_probing, self._probing)
 
     def named_members(self) -> Iterator[tuple[str, Member]]:
-        """No name holds a login, so entries that differ only in theirs are numbered."""
+        """Names omit credentials, so proxies that differ only in those are numbered."""
         seen: Counter[str] = Counter()
         for member in self.members.values():
             seen[name := str(member.url)] += 1
