@@ -26,7 +26,8 @@ class Server:
 
     async def serve(self, accepted):
         self.accepted[accepted.socket] = accepted
-        await trio.sleep_forever()
+        with accepted.guard():
+            await trio.sleep_forever()
 
     def note(self, excess, accepted):
         self.excesses.append((excess, accepted.socket))
@@ -89,6 +90,7 @@ async def test_the_deadline_runs_only_while_there_is_no_proof(autojump_clock, nu
         ("192.0.2.1", "192.0.2.1"),
         ("::ffff:192.0.2.1", "192.0.2.1"),
         ("2001:db8::1:2:3:4", "2001:db8::/64"),
+        ("fe80::1%eth0", "fe80::/64"),
     ],
 )
 def test_a_source_is_an_ipv4_address_or_an_ipv6_network(host, source):

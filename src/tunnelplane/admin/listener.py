@@ -105,7 +105,7 @@ async def serve_app(
     limits = ListenerLimits(unproven=MAX_CONNECTIONS, unproven_seconds=REQUEST_SECONDS)
 
     async def serve(accepted: Accepted) -> None:
-        with suppress(OSError):
+        with accepted.guard(), suppress(OSError):
             server = _HttpServer(app, config, accepted, tls())
             try:
                 await server.serve()

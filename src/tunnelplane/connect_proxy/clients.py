@@ -70,6 +70,10 @@ class Clients:
             self._report(accepted.address, f"{MAX_CONNECTIONS} are open", "run more proxies")
 
     async def _serve(self, accepted: Accepted) -> None:
+        with accepted.guard():
+            await self._run_link(accepted)
+
+    async def _run_link(self, accepted: Accepted) -> None:
         client = None
 
         def on_stream(stream: Stream, headers: Headers) -> Watcher:

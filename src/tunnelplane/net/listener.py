@@ -6,7 +6,8 @@ Each server says what proof is: a login, or an allowed request.
 import ipaddress
 import math
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ class Excess(Enum):
 
 
 class Accepted:
-    """One connection that a `GuardedListener` has accepted. Cancelling `scope` closes it."""
+    """One connection that a `GuardedListener` has accepted."""
 
     def __init__(self, listener: "GuardedListener", sock: socket.socket) -> None:
         peer = sock.getpeername()
@@ -52,6 +53,15 @@ class Accepted:
         self.scope = trio.CancelScope()
         self._listener = listener
         self._proofs = 0
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """Use the socket in this block. A limit cancels it, and the socket is closed after it."""
+        try:
+            with self.socket, self.scope:
+                yield
+        finally:
+            self._listener.release(self)
 
     def add_proof(self) -> None:
         """While it has a proof, it has no deadline and gives way to nobody."""
@@ -66,8 +76,9 @@ class Accepted:
 
 
 class GuardedListener:
-    """The owner of a server's connections: it runs `serve` for each, and then closes its socket.
+    """The keeper of a server's limits on connections. It starts `serve` for each that it admits.
 
+    `serve` must enter `Accepted.guard`, and may go on after that block to finish its own work.
     With too many unproven, the oldest of the most crowded source gives way to a new one.
     """
 
@@ -103,7 +114,7 @@ class GuardedListener:
         else:
             self._open.add(new)
             self.add_unproven(new)
-            self._nursery.start_soon(self._run, new)
+            self._nursery.start_soon(self._serve, new)
 
     def _make_room(self, new: Accepted) -> bool:
         crowd = max(self._unproven.values(), key=len)
@@ -116,14 +127,9 @@ class GuardedListener:
         oldest.scope.cancel()
         return True
 
-    async def _run(self, accepted: Accepted) -> None:
-        try:
-            with accepted.socket, accepted.scope:
-                await self._serve(accepted)
-        finally:
-            self._open.remove(accepted)
-            was_unproven = self.discard_unproven(accepted)
-        if was_unproven and accepted.scope.deadline <= trio.current_time():
+    def release(self, accepted: Accepted) -> None:
+        self._open.remove(accepted)
+        if self.discard_unproven(accepted) and accepted.scope.deadline <= trio.current_time():
             self._on_excess(Excess.UNPROVEN_SECONDS, accepted)
 
     def add_unproven(self, accepted: Accepted) -> None:

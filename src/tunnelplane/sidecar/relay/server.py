@@ -179,9 +179,10 @@ class RelayServer:
             nursery.start_soon(visitor.await_init, INIT_SECONDS)
             return visitor
 
-        async with open_background() as nursery:
-            link = self._connection.context.pump.server_link(accepted.socket, None, on_stream)
-            await run_with_keepalive(link, interval=PING_SECONDS, timeout=PING_TIMEOUT_SECONDS)
+        with accepted.guard():
+            async with open_background() as nursery:
+                link = self._connection.context.pump.server_link(accepted.socket, None, on_stream)
+                await run_with_keepalive(link, interval=PING_SECONDS, timeout=PING_TIMEOUT_SECONDS)
 
 
 def _hand_over(
