@@ -6,7 +6,7 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import ACK_THRESHOLD, INITIAL_WINDOW, MAX_QUEUED_BYTES, MAX_WINDOW
 
 # A turn is the time from granting a limit until everything up to it is delivered. While the
-# window is what holds the flow back, a turn lasts one round trip whatever the window's size.
+# window is what holds the sender back, a turn lasts one round trip whatever the window's size.
 # Once something else does, doubling the window doubles the turn, and growth stops.
 _TURN_TOLERANCE: Final = 1.5
 # No round trip is this long, so the sender simply had little to send.
@@ -14,6 +14,8 @@ _LONGEST_TURN_SECONDS: Final = 2.0
 
 
 class Sender:
+    """The sending side of a tunnel's credit: what it has sent, and how far it may go."""
+
     __slots__ = ("_stalled_since", "_stalled_total", "fin_acked", "limit", "sent")
 
     def __init__(self) -> None:
@@ -54,6 +56,8 @@ class GrowthAllowance:
 
 
 class Receiver:
+    """The receiving side of a tunnel's credit: it decides when to ack and to grow the window."""
+
     __slots__ = (
         "_allowance",
         "_shortest_turn",

@@ -1,4 +1,4 @@
-"""What a link puts up with before it ends with `LinkFault.LIMIT`. Both pumps keep to this."""
+"""The HTTP/2 limits past which a link ends with `LinkFault.LIMIT`, on both pumps."""
 
 from typing import Final
 
@@ -10,7 +10,8 @@ OVERHEAD_FRAMES_PER_SECOND: Final = 100
 # gRPC peers answer data with pings, settings and window updates. So DATA with a payload, in
 # either direction, earns this many overhead frames, and one more for each KiB.
 OVERHEAD_FRAMES_PER_DATA: Final = 4
-# On a raw link, each answer earns one back, and as many overhead frames as DATA does.
+# On a raw link, each stream that we answer earns the peer one more new stream, and as many
+# overhead frames as DATA does.
 NEW_STREAM_BURST: Final = 300
 NEW_STREAMS_PER_SECOND: Final = 20
 MAX_CONTINUATION_FRAMES: Final = 32

@@ -9,7 +9,7 @@ Rules that hold throughout:
   matching `run` or `close` returns, and sets no option that changes what a close does.
 - After a close, or the end of its stream or link, an object's methods do nothing, and its counts
   stay readable. Only an endpoint outlives its stream: it is then suspended. What is made on an
-  ended link or stream is born ended, or suspended.
+  ended link or stream starts out ended, or suspended.
 - A *frame* is a TunnelData, TunnelAck or ProxyHttpBodyChunk. Its *id* is field 1, as it is of
   the control messages for a tunnel or request. On one stream, messages with the same id take
   effect strictly in order, as if the pump waited for the handler after each. So a route or
@@ -40,6 +40,8 @@ SourceAddress = tuple[Any, ...]
 
 
 class LinkFault(IntEnum):
+    """Why a link ended."""
+
     CLOSED = 0  # by the peer or by `close`
     NETWORK = 1
     TLS = 2
@@ -50,6 +52,8 @@ class LinkFault(IntEnum):
 
 
 class LinkEnd(NamedTuple):
+    """How a link ended: the kind of fault, and its cause in words."""
+
     fault: LinkFault
     detail: str
 
@@ -78,11 +82,15 @@ class Ending(IntEnum):
 
 
 class EndpointEnd(NamedTuple):
+    """How an endpoint or a pipe stopped."""
+
     ending: Ending
     errno: int = 0
 
 
 class EndpointCounts(NamedTuple):
+    """What an endpoint has carried so far, and the state of its credit."""
+
     sent: int  # payload bytes
     delivered: int  # payload bytes written to the socket or read by Python
     dropped_too_large: int  # datagrams
@@ -94,6 +102,8 @@ class EndpointCounts(NamedTuple):
 
 
 class RouteCounts(NamedTuple):
+    """What a route has passed so far."""
+
     data_frames: int
     ack_frames: int
     payload_bytes: int
@@ -139,7 +149,10 @@ class Outlet(Protocol):
 
 
 class Route(Protocol):
-    """Passes one id's frames from a stream to an outlet, as `Outlet.send_frame` would."""
+    """A cached bypass decision: one id's frames go from a stream straight to an outlet.
+
+    They are queued as `Outlet.send_frame` would queue them.
+    """
 
     def counts(self) -> RouteCounts: ...
 
@@ -152,6 +165,8 @@ class Route(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class EndpointOptions:
+    """The settings of an endpoint, fixed when it is opened."""
+
     # What it sends. For a body, it receives chunks of the other direction.
     framing: Framing = Framing.STREAM
     # False for a peer who never acks: sending is then held back by the link alone.
@@ -293,6 +308,8 @@ class Pipe(Protocol):
 
 
 class StreamHandler(Protocol):
+    """The receiver of all that arrives on a stream and that the pump does not take itself."""
+
     def on_headers(self, headers: Headers) -> None:
         """A client's response headers, unless they end the stream."""
 
@@ -406,6 +423,8 @@ class TlsContext(Protocol):
 
 
 class Pump(Protocol):
+    """What moves bytes: the maker of links, budgets and datagram ports."""
+
     @property
     def name(self) -> str:
         """`native` or `portable`."""

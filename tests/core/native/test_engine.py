@@ -8,6 +8,7 @@ import trio
 
 from tests.core.pump.peer import close, data, until
 from tests.core.pump.rig import open_rig, read_exactly
+from tunnelplane.core.pump import EndpointOptions
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.wire.limits import MIB
 
@@ -48,6 +49,44 @@ async def test_an_ended_link_is_forgotten(rig):
     await link.run()
     reference = weakref.ref(link)
     del link
+    assert reference() is None
+
+
+class Owner:
+    def __init__(self):
+        self.calls = 0
+
+    def call(self):
+        self.calls += 1
+
+
+async def test_a_budget_lives_as_long_as_a_route_charges_it(rig):
+    side = await rig.raw(window=0)
+    owner = Owner()
+    owner.budget = rig.pump.open_budget(1, owner.call)
+    route = side.stream.route("t", side.outlet("u", budget=owner.budget))
+    reference = weakref.ref(owner)
+    del owner
+    gc.collect()
+    await side.feed(data(b"over the limit"))
+    await until(lambda: reference().calls)
+    route.remove()
+    del route
+    gc.collect()
+    assert reference() is None
+
+
+async def test_an_endpoint_keeps_its_callback_until_it_is_closed(rig):
+    side = await rig.raw()
+    owner = Owner()
+    owner.endpoint = side.stream.open_endpoint("t", EndpointOptions(), side.budget, owner.call)
+    assert owner.endpoint.read(1) is None
+    reference = weakref.ref(owner)
+    del owner
+    gc.collect()
+    await side.feed(data(b"a"))
+    await until(lambda: reference().calls)
+    reference().endpoint.close()
     assert reference() is None
 
 

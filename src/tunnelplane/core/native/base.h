@@ -37,6 +37,7 @@
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define CONTAINER(pointer, Type, member) ((Type *)((char *)(pointer)-offsetof(Type, member)))
 
+/* A view of bytes that something else owns. */
 typedef struct {
     const uint8_t *data;
     size_t size;
@@ -65,7 +66,7 @@ static inline uint64_t saturating_add(uint64_t a, uint64_t b) {
     return a > UINT64_MAX - b ? UINT64_MAX : a + b;
 }
 
-/* A list is a ring through its head. A node that is in no list is zeroed. */
+/* A place in a doubly linked list, whose head closes a ring. It is zeroed while in no list. */
 typedef struct Node {
     struct Node *next, *previous;
 } Node;

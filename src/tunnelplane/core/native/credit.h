@@ -3,6 +3,7 @@
 
 #include "message.h"
 
+/* The sending side of a tunnel's credit. */
 typedef struct {
     uint64_t sent, limit;
     bool fin_acked, stalled;
@@ -15,13 +16,14 @@ void sender_spend(Sender *sender, size_t amount, double now);
 void sender_take_ack(Sender *sender, const Ack *ack, double now);
 double sender_stalled_seconds(const Sender *sender, double now);
 
+/* The receiving side of a tunnel's credit. */
 typedef struct {
     uint64_t received, limit, window;
     uint64_t consumed; /* delivered or, for datagrams, dropped */
     uint64_t turn_limit;
     double turn_start, shortest_turn;
-    uint64_t
-        *allowance; /* how much the windows of this caller may still grow; NULL once released */
+    /* How much the windows of this caller may still grow. It is NULL once released. */
+    uint64_t *allowance;
 } Receiver;
 
 Receiver receiver_new(uint64_t *allowance);

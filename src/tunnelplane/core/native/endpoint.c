@@ -441,7 +441,7 @@ void endpoint_close(Endpoint *endpoint, bool discard) {
     receiver_release(&endpoint->receiver);
 }
 
-/* Its holder has closed it. */
+/* Its handle closes it before releasing it, so little is left to free. */
 static void destroy(Object *object) {
     object_release(((Endpoint *)object)->budget);
 }

@@ -15,13 +15,14 @@ typedef enum {
     ENDING_VIOLATION,
 } Ending;
 
+/* The settings of an endpoint, as in core/pump.py. */
 typedef struct {
     Framing framing;
     bool wait_for_credit, retain;
     uint64_t max_bytes, max_datagram_bytes;
 } EndpointOptions;
 
-/* What an attached socket does for its endpoint. */
+/* The functions by which an endpoint uses its kind of socket. */
 typedef struct {
     void (*deliver)(Endpoint *);
     void (*on_room)(Endpoint *);
@@ -35,6 +36,7 @@ typedef struct Source Source;
 /* In the inbox, each datagram follows its size. */
 #define DATAGRAM_PREFIX_BYTES 2
 
+/* One end of a tunnel, between a stream and either a socket or Python's reads and writes. */
 struct Endpoint {
     Object object;
     EndpointOptions options;
@@ -106,6 +108,7 @@ void endpoint_deliver_soon(Endpoint *endpoint);
 
 void socket_attach(Endpoint *endpoint, int fd);
 
+/* A UDP socket, and the endpoints that its sources are attached to. */
 struct Port {
     Object object;
     Watch watch;

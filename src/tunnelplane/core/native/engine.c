@@ -231,7 +231,7 @@ Event *event_next(Engine *engine) {
         Node *node = list_pop(&engine->events);
         engine->current_event = event = node ? CONTAINER(node, Event, node) : NULL;
         if (!event) {
-            /* Even if no signal is owed: one may have come after its events were taken. */
+            /* The signal is written outside the lock, so a late one may be there in any case. */
             clear_counter(engine->events_fd);
             engine->events_signalled = false;
             return NULL;
@@ -241,11 +241,12 @@ Event *event_next(Engine *engine) {
     }
 }
 
-/* Mutexes are not fair: without the turnstile, a busy thread would lock Python out. */
+/* Mutexes are not fair, so a busy pump thread could take the lock again and again. A waiter holds
+ * `next_in_line`, which stops the other thread from passing it. */
 void engine_lock(Engine *engine) {
-    pthread_mutex_lock(&engine->turnstile);
+    pthread_mutex_lock(&engine->next_in_line);
     pthread_mutex_lock(&engine->lock);
-    pthread_mutex_unlock(&engine->turnstile);
+    pthread_mutex_unlock(&engine->next_in_line);
     read_clock(engine);
 }
 
@@ -253,7 +254,7 @@ static void unlock_and_signal(Engine *engine, bool nudge) {
     bool signal = !engine->events_signalled && !list_empty(&engine->events);
     engine->events_signalled |= signal;
     pthread_mutex_unlock(&engine->lock);
-    /* Only now, since the thread that wakes often takes our core, and it needs the lock. */
+    /* Signal after unlocking: the woken thread often takes our core, and needs the lock at once. */
     if (signal)
         eventfd_write(engine->events_fd, 1);
     if (nudge)
@@ -326,7 +327,7 @@ bool engine_is_inherited(const Engine *engine) {
 Engine *engine_new(void) {
     Engine *engine = allocate_zeroed(sizeof *engine);
     pthread_mutex_init(&engine->lock, NULL);
-    pthread_mutex_init(&engine->turnstile, NULL);
+    pthread_mutex_init(&engine->next_in_line, NULL);
     for (Phase phase = 0; phase < PHASE_COUNT; phase++)
         list_init(&engine->tasks[phase]);
     list_init(&engine->delayed);
@@ -389,7 +390,7 @@ void engine_free(Engine *engine) {
         ;
     blobs_free_spare();
     pthread_mutex_destroy(&engine->lock);
-    pthread_mutex_destroy(&engine->turnstile);
+    pthread_mutex_destroy(&engine->next_in_line);
     free(engine->watches);
     free(engine->scratch);
     free(engine->sealed);

@@ -1,7 +1,7 @@
 /* The pump's thread: epoll, tasks, timers, and the events that wait for Python.
  *
- * One mutex guards an engine and all its objects. Python's thread runs the tasks that its calls
- * leave, once for each of Trio's turns, so it writes to a link itself and wakes no thread. */
+ * One mutex guards an engine and all its objects. When a turn of Trio ends, Python's thread runs
+ * the tasks that its calls have scheduled. So it writes to links itself, and wakes no thread. */
 #pragma once
 
 #include "queue.h"
@@ -11,7 +11,7 @@
 
 typedef struct Engine Engine;
 
-/* The first member of everything that Python can hold. */
+/* The counted header that begins every struct which Python can hold. */
 typedef struct Object {
     Engine *engine;
     size_t references;
@@ -26,6 +26,7 @@ void object_release(void *object);
 /* A turn reads all that is ready, and then writes once to each socket. */
 typedef enum { PHASE_READ, PHASE_DELIVER, PHASE_FLUSH, PHASE_COUNT } Phase;
 
+/* Work that waits for a phase of the engine's turn, or for a deadline. */
 typedef struct Task {
     Node node;
     void (*run)(struct Task *);
@@ -37,7 +38,7 @@ void task_schedule(Engine *engine, Phase phase, Task *task);
 void task_delay(Engine *engine, Task *task);
 void task_cancel(Task *task);
 
-/* Edge-triggered readiness of a borrowed socket. */
+/* A borrowed socket and what epoll has said of it. */
 typedef struct Watch {
     int fd;
     uint32_t interest; /* 0 while it is not watched */
@@ -71,6 +72,7 @@ typedef enum {
     EVENT_HEARD, /* the first bytes after a ping; its number counts the pings so far */
 } EventKind;
 
+/* Something that Python must be told, waiting in the engine's one queue. */
 typedef struct Event {
     Node node;
     EventKind kind;
@@ -79,7 +81,7 @@ typedef struct Event {
     uint64_t number; /* a stream's id, a link's fault, or the size of a datagram's address */
     Bytes bytes;
     Blob *blob;
-    void *claim; /* what later input must wait behind */
+    void *claim; /* a message's Claim, a datagram's Source, or a wake's `waiting` flag */
     /* Runs when its turn has come, and says whether Python still needs to see it. */
     bool (*on_due)(struct Event *);
     void (*on_handled)(struct Event *);
@@ -92,12 +94,14 @@ void event_wake(void *owner, bool *waiting);
 /* Asking for the next event says that the last has been handled. */
 Event *event_next(Engine *engine);
 
+/* One native pump: its thread, lock, epoll instance, tasks and events. */
 struct Engine {
-    pthread_mutex_t lock, turnstile;
+    pthread_mutex_t lock, next_in_line;
     pthread_t thread;
-    unsigned forks; /* how many lay between the first process and the one that made it */
-    bool running, asleep;
-    bool postponed; /* guarded by the GIL */
+    unsigned forks; /* the process's count of forks when it was made */
+    bool running;
+    bool asleep;    /* the thread waits in epoll, and will not look for new tasks */
+    bool postponed; /* Python's thread may have tasks to run; guarded by the GIL */
     _Atomic bool stopping;
     int epoll_fd, timer_fd, nudge_fd, events_fd;
     double now;
@@ -114,7 +118,8 @@ struct Engine {
     Event *current_event;
     bool events_signalled;
 
-    /* Shared by all sockets, and empty between tasks. */
+    /* Buffers for input, ciphertext and one TLS record. All sockets share them, so no task may
+     * leave anything in them. */
     uint8_t *scratch, *sealed, *record;
 };
 
@@ -127,7 +132,7 @@ Engine *engine_new(void);
 int engine_start(Engine *engine);
 void engine_stop(Engine *engine);
 void engine_free(Engine *engine);
-/* A forked child has no pump thread and shares its parent's epoll, so it must leave all alone. */
+/* A forked child has no pump thread and shares its parent's epoll, so it must not use it. */
 bool engine_is_inherited(const Engine *engine);
 void engine_lock(Engine *engine);
 void engine_unlock(Engine *engine);
@@ -137,6 +142,7 @@ void engine_catch_up(Engine *engine);
 /* One turn of the thread, for a caller who holds no lock. Says whether it is idle. */
 bool engine_turn(Engine *engine, bool may_sleep);
 
+/* The bytes that one caller makes us hold, and their limit. */
 typedef struct {
     Object object;
     int64_t used, limit;
@@ -146,5 +152,5 @@ typedef struct {
 
 Budget *budget_new(Engine *engine, int64_t limit);
 void budget_charge(Budget *budget, int64_t amount);
-/* Brings what a queue has been `charged` up to its `size`. */
+/* Charges the difference between a queue's `size` and what it was last `charged`. */
 void budget_update(Budget *budget, size_t *charged, size_t size);

@@ -9,7 +9,7 @@
 /* A peer who reads as fast as we write must not hold up a close for ever. */
 #define MAX_CLOSING_BATCHES 512
 #define MAX_BACKLOG_BYTES (4 * MIB)
-/* Python's time for an event, as the bytes that it could have handled instead. */
+/* Each event adds this to the backlog, so that many small messages fill it too. */
 #define EVENT_COST_BYTES KIB
 /* Enough for the head of the next large message, so that little of it has to be moved. */
 #define PEEK_BYTES 256
@@ -280,7 +280,7 @@ static void greet(Link *link) {
     link_send_number(link, H2_WINDOW_UPDATE, 0, H2_OUR_WINDOW - H2_DEFAULT_WINDOW);
 }
 
-/* Its holder has ended it. The parser's buffers may have been in use until then. */
+/* The parser's buffers are freed only here, since a link can end while they are being parsed. */
 static void destroy(Object *object) {
     Link *link = (Link *)object;
     blob_release(link->parser.body);

@@ -57,11 +57,12 @@ enum {
 #define MAX_CONTINUATION_FRAMES 32
 #define MAX_UNREAD_REPLY_BYTES MIB
 
-/* A token bucket. Zeroed, it is full. */
+/* A token bucket. It is full when it is zeroed. */
 typedef struct {
     double spent, refilled_at;
 } Allowance;
 
+/* The state of a link's HTTP/2 input between reads. */
 typedef struct {
     size_t preface_size, head_size;
     uint8_t head[H2_HEAD_BYTES];
@@ -83,6 +84,7 @@ typedef struct {
     size_t window_used;
 } Parser;
 
+/* One TCP connection with TLS and HTTP/2, and the streams on it. */
 typedef struct Link {
     Object object;
     Transport transport;
@@ -91,10 +93,10 @@ typedef struct Link {
     bool is_server, started, ended;
     bool is_raw;           /* its streams carry plain bytes, not gRPC messages */
     bool takes_no_streams; /* the server has sent a GOAWAY */
-    bool muted;            /* Python has ended it, and wants nothing more that came */
+    bool muted;            /* Python has ended it, so waiting messages are dropped */
     double heard_at;
     uint64_t pings, pings_heard; /* how many were sent, and how many before `heard_at` */
-    size_t backlog; /* what waits for Python */
+    size_t backlog;              /* the bytes of the events that wait for Python */
 
     Node streams; /* in the order of their turns */
     size_t stream_count;
@@ -111,7 +113,7 @@ void link_start(Link *link, int fd);
 void link_ping(Link *link);
 void link_refuse_new_streams(Link *link);
 bool link_can_open_stream(const Link *link);
-/* For Python: these also drop what it has not yet seen. */
+/* Python ends a link with these, which also drop the messages that it has not yet seen. */
 void link_close(Link *link);
 void link_abort(Link *link, Fault fault, const char *detail);
 /* Sends a GOAWAY and ends it. */

@@ -8,12 +8,14 @@
 typedef enum { UPSTREAM, DOWNSTREAM } Direction;
 typedef enum { FRAME_DATA, FRAME_ACK, FRAME_REQUEST_CHUNK, FRAME_RESPONSE_CHUNK } FrameType;
 
+/* The fields of a TunnelAck, less its id. */
 typedef struct {
     uint32_t seq, credits;
     uint64_t limit, delivered;
     bool fin;
 } Ack;
 
+/* A decoded data frame, ack or body chunk. Its id and payload point into the message. */
 typedef struct {
     FrameType type;
     Bytes id;

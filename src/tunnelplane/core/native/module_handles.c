@@ -58,8 +58,8 @@ static void finalize(PyObject *self) {
         object->handle = NULL;
 }
 
-/* Those that need closing have a listener until they are closed, or until the engine stops. So
- * this leaves no task behind, in whichever thread it runs. */
+/* The engine keeps an open link, endpoint, port or pipe alive until it stops. So this closes one
+ * only after that stop, and never leaves a task for a running engine. */
 static void release(Handle *self) {
     if (Py_IS_TYPE(self, &LinkType))
         link_abort(self->object, FAULT_CLOSED, "the link was closed");

@@ -78,8 +78,7 @@ static bool send_data_frame(Handle *self, PyObject *message) {
     Count offset;
     PyObject *fields = PyObject_CallOneArg(imports.data_fields, message);
     PyObject *has_offset = fields ? PyObject_CallMethod(message, "HasField", "s", "offset") : NULL;
-    bool parsed =
-        has_offset && PyArg_ParseTuple(fields, "O&pK", as_bytes, &payload, &fin, &offset);
+    bool parsed = has_offset && PyArg_ParseTuple(fields, "O&pK", as_bytes, &payload, &fin, &offset);
     if (parsed) {
         Frame frame = {
             .payload = payload, .fin = fin, .has_offset = has_offset == Py_True, .offset = offset};
@@ -283,7 +282,8 @@ static METHOD(endpoint_position) {
     PyObject *fields =
         Py_BuildValue("{sIsKsKsN}", "ack_seq", ack.seq, "limit", (Count)ack.limit, "delivered",
                       (Count)ack.delivered, "fin", PyBool_FromLong(ack.fin));
-    PyObject *position = fields ? PyObject_VectorcallDict(imports.TunnelAck, NULL, 0, fields) : NULL;
+    PyObject *position =
+        fields ? PyObject_VectorcallDict(imports.TunnelAck, NULL, 0, fields) : NULL;
     Py_XDECREF(fields);
     return position;
 }

@@ -17,6 +17,7 @@ static inline FrameType frame_type_of(Framing framing) {
                                               : FRAME_DATA;
 }
 
+/* One id's encoded messages and its merged ack, waiting for their turns on a stream. */
 struct Outlet {
     Object object;
     Stream *stream;

@@ -83,7 +83,7 @@ void pipe_close(Pipe *pipe) {
         stream_abort(pipe->stream, H2_CONNECT_ERROR, QUIET_END);
 }
 
-/* Its holder has closed it. */
+/* Its handle closes it before releasing it, so little is left to free. */
 static void destroy(Object *object) {
     object_release(((Pipe *)object)->stream);
 }

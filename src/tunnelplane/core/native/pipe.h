@@ -3,6 +3,7 @@
 
 #include "endpoint.h"
 
+/* A raw stream joined to a socket. */
 struct Pipe {
     Object object;
     Stream *stream;

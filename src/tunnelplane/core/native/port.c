@@ -5,15 +5,14 @@
 #include <netinet/in.h>
 #include <sys/socket.h>
 
-/* More than any datagram, and no power of two, which would map every slot to the same cache sets.
- */
+/* A slot holds any datagram. A power of two would map every slot to the same cache sets. */
 #define SLOT_BYTES (65 * KIB + 320)
 #define BATCH (SCRATCH_BYTES / SLOT_BYTES)
 /* Datagrams from unattached sources that may wait for Python. */
 #define MAX_BACKLOG_BYTES (4 * MIB)
 #define EVENT_COST_BYTES KIB
 
-/* As with a stream's ids, a source's datagrams wait behind those that Python has yet to handle. */
+/* One sender's address on a port. Its datagrams wait behind those that Python has yet to handle. */
 struct Source {
     Entry entry;
     Port *port;

@@ -10,14 +10,14 @@
 #define POOL_CLASSES 5
 #define POOL_SLACK (2 * KIB)
 #define POOL_BYTES (16 * MIB)
-/* Less is cheaper to copy than to share. */
+/* Fewer bytes than this are cheaper to copy than to share. */
 #define SMALLEST_SHARED (4 * KIB)
 #define SMALLEST_PACKED ((size_t)224)
 #define LARGEST_PACKED (16 * KIB)
 
 static struct {
     pthread_mutex_t lock;
-    Blob *spare[POOL_CLASSES]; /* stacks, so that the warmest is used first */
+    Blob *spare[POOL_CLASSES]; /* stacks, so that the one most likely in the cache is used first */
     _Atomic size_t bytes;
 } pool = {.lock = PTHREAD_MUTEX_INITIALIZER};
 

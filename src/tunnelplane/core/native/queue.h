@@ -5,6 +5,7 @@
 
 #include <sys/uio.h>
 
+/* A counted buffer that several queues may share. */
 typedef struct {
     size_t references, capacity;
     size_t used; /* bytes below this mark never change */
@@ -17,13 +18,14 @@ void blob_release(Blob *blob);
 bool blobs_are_spare(void);
 void blobs_free_spare(void);
 
+/* The part of a blob that one queue holds. */
 typedef struct Slice {
     struct Slice *next;
     Blob *blob;
     Bytes bytes;
 } Slice;
 
-/* A zeroed queue is empty, and an empty queue holds no memory. */
+/* A byte queue, as a list of slices. It is empty when zeroed, and then holds no memory. */
 typedef struct {
     Slice *head, *tail;
     size_t size;

@@ -4,6 +4,7 @@
 
 #include "base.h"
 
+/* A cursor over bytes that checks every read against their end. */
 typedef struct {
     const uint8_t *data;
     size_t left;

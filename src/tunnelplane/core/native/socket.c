@@ -5,7 +5,7 @@
 #include <errno.h>
 #include <sys/socket.h>
 
-/* Bounds the last words of a program whose endpoint waits for no credit. */
+/* Bounds the reads after a failed write, since not every endpoint is bounded by credit. */
 #define MAX_LAST_READS (MAX_WINDOW / TURN_BYTES)
 
 static ssize_t read_and_emit(Endpoint *endpoint) {
@@ -50,7 +50,7 @@ static void discard_input(Task *task) {
         on_room(endpoint);
 }
 
-/* The program's last words often say why it hung up. */
+/* Send what the program wrote before it closed, which often says why it did. */
 static void fail_writing(Endpoint *endpoint, int error) {
     for (size_t reads = 0; reads < MAX_LAST_READS && can_send(endpoint); reads++)
         if (read_and_emit(endpoint) <= 0)

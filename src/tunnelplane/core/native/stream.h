@@ -13,9 +13,10 @@ typedef struct Endpoint Endpoint;
 typedef struct Outlet Outlet;
 typedef struct Pipe Pipe;
 
-/* As the detail of a stream's end, this tells its handler nothing. */
+/* A stream that ends with this detail does not call its handler's `on_end`. */
 #define QUIET_END ""
 
+/* One gRPC stream on a link, or one stream of plain bytes on a raw link. */
 struct Stream {
     Object object;
     Link *link;
@@ -30,7 +31,7 @@ struct Stream {
     size_t our_window, window_owed;
     Blob *message; /* if it comes in pieces */
     Table claims;
-    size_t unusual_waiting; /* their ids are not known, so every frame waits behind them */
+    size_t unusual_waiting; /* unusual messages have unknown ids, so all frames wait for them */
 
     bool can_queue, headers_sent, finished;
     Queue control, leaving;
@@ -73,7 +74,8 @@ static inline Direction stream_sends(const Stream *stream) {
 
 typedef struct Route Route;
 
-/* Who takes an id's frames, and how many of its messages Python has yet to handle. */
+/* A stream's record of one id: the route or endpoint that takes its frames, and how many of its
+ * messages Python has yet to handle. */
 typedef struct {
     Entry entry;
     Stream *stream;
@@ -82,6 +84,7 @@ typedef struct {
     size_t waiting;
 } Claim;
 
+/* A cached bypass decision: one id's frames go from a stream straight to an outlet. */
 struct Route {
     Object object;
     Claim *claim; /* NULL once it is removed */

@@ -3,13 +3,14 @@
 
 #include "base.h"
 
+/* The header of a struct in a table. */
 typedef struct Entry {
     struct Entry *next;
     uint64_t hash;
     Bytes key;
 } Entry;
 
-/* A zeroed table is empty, and an empty table holds no memory. */
+/* A hash table with chained entries. It is empty when zeroed, and then holds no memory. */
 typedef struct {
     Entry **buckets;
     size_t bucket_count, count;

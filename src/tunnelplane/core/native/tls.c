@@ -3,7 +3,7 @@
 #include <openssl/err.h>
 #include <openssl/x509v3.h>
 
-/* AES-128 has the fewest rounds, and a byte is ciphered four times on its way. */
+/* AES-128 comes first because it is cheapest, and a tunnel ciphers each byte four times. */
 #define TLS13_CIPHERS "TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256"
 #define TLS12_CIPHERS "ECDHE+AES128+AESGCM:ECDHE+AESGCM:ECDHE+CHACHA20"
 /* Keys of at least 112 bits' strength, as Python's ssl module asks. */
@@ -17,7 +17,7 @@ const char *tls_take_error(const char *fallback) {
     return reason ? reason : fallback;
 }
 
-/* Without this, OpenSSL would ask the terminal. */
+/* Without this, OpenSSL would ask for an encrypted key's password on the terminal. */
 static int refuse_password(char *buffer, int size, int writing, void *argument) {
     (void)buffer, (void)size, (void)writing, (void)argument;
     return -1;

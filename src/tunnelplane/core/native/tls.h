@@ -7,7 +7,7 @@
 
 #define DETAIL_BYTES 200
 
-/* PEM text. What is absent has no data. */
+/* The PEM text that a TLS context is made from. A part that is absent has NULL data. */
 typedef struct {
     bool server, any_client_certificate;
     Bytes certificate, key, ca;

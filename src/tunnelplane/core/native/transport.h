@@ -17,12 +17,13 @@ typedef enum {
     FAULT_INTERNAL,
 } Fault;
 
+/* A link's socket, its TLS state, and the output that the socket has not yet taken. */
 typedef struct {
     Engine *engine;
     Watch watch;
     SSL *tls;
     bool established;
-    X509 *peer_certificate; /* outlives the session */
+    X509 *peer_certificate; /* kept after `tls` is freed */
 
     Reader input;                    /* in the engine's scratch */
     bool starved;                    /* OpenSSL asked for more than there was */
@@ -30,7 +31,7 @@ typedef struct {
     Queue unsent;
     int write_error;
 
-    /* Why it can go no further, or NULL. */
+    /* Why the transport has failed, or NULL. */
     const char *failure;
     Fault fault;
 } Transport;
@@ -52,5 +53,6 @@ bool transport_catch_up(Transport *transport);
 void transport_write(Transport *transport, Bytes bytes);
 void transport_write_queue(Transport *transport, Queue *queue, size_t size);
 void transport_say_goodbye(Transport *transport);
-/* Must follow reads as well as writes, before another transport is used. */
+/* Sends what is in the engine's shared buffers. TLS may write during a read, so call this after
+ * reads as well as writes, before another transport is used. */
 void transport_commit(Transport *transport);

@@ -16,6 +16,8 @@ _RECORD_BYTES = 16 * KIB
 
 
 class AnyClientContext:
+    """A server's `Context` on pyOpenSSL, which takes any client certificate."""
+
     def __init__(self, settings: TlsSettings) -> None:
         # It names what is wrong with a certificate or key, and never asks for a password.
         StandardContext(settings)
@@ -38,6 +40,8 @@ class AnyClientContext:
 
 
 class AnyClientTls:
+    """A `Tls` on pyOpenSSL, which reads and writes memory."""
+
     def __init__(self, connection: SSL.Connection) -> None:
         self.established = False
         self._connection = connection

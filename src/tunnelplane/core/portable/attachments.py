@@ -3,7 +3,7 @@
 import socket
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Final, Protocol
+from typing import Final, Protocol
 
 from trio.lowlevel import wait_writable
 
@@ -11,10 +11,9 @@ from tunnelplane.core.callbacks import call_logged
 from tunnelplane.core.portable.scheduler import Scheduler, Watch
 from tunnelplane.core.pump import Ending, EndpointEnd, SourceAddress
 
-if TYPE_CHECKING:
-    from tunnelplane.core.portable.endpoint import PortableEndpoint
-
 _DATAGRAMS_PER_TURN: Final = 64
+# The `write` of an endpoint.
+Write = Callable[[bytes | memoryview], int]
 
 
 class Carried(Protocol):
@@ -32,6 +31,8 @@ class Carried(Protocol):
 
 
 class Attachment:
+    """The local side of an endpoint, to which it delivers what it receives."""
+
     __slots__ = ()
 
     def send(self, data: bytearray) -> int:
@@ -49,6 +50,8 @@ class Attachment:
 
 
 class StreamSocket(Attachment):
+    """A byte stream's socket, which is read only while its endpoint or pipe has room."""
+
     __slots__ = ("_at_eof", "_endpoint", "_readable", "_sock", "_writable")
 
     def __init__(self, endpoint: Carried, sock: socket.socket) -> None:
@@ -101,7 +104,7 @@ class StreamSocket(Attachment):
         return size > 0
 
     def _fail_writing(self, error: OSError) -> None:
-        """Send the program's last words, which often say why it hung up."""
+        """Send what the program wrote before it closed, which often says why it did."""
         endpoint, scratch = self._endpoint, self._endpoint.scheduler.scratch
         with suppress(OSError):
             while endpoint.end is None and (room := min(endpoint.credit(), len(scratch))):
@@ -112,6 +115,8 @@ class StreamSocket(Attachment):
 
 
 class PortablePort:
+    """A `DatagramPort`: a UDP socket, and the endpoint for each attached source."""
+
     # Python is called for each datagram as it is read, so only the kernel can drop any.
     dropped = 0
 
@@ -121,7 +126,7 @@ class PortablePort:
         sock: socket.socket,
         on_datagram: Callable[[SourceAddress, bytes], object],
     ) -> None:
-        self.sources: dict[SourceAddress, PortableEndpoint] = {}
+        self.sources: dict[SourceAddress, Write] = {}
         self._sock: socket.socket | None = sock
         self._scratch = scheduler.scratch
         self._on_datagram = on_datagram
@@ -149,8 +154,8 @@ class PortablePort:
             except OSError:
                 # Nothing is left, or this is an ICMP error about an earlier datagram.
                 break
-            if endpoint := self.sources.get(source):
-                endpoint.write(self._scratch[:size])
+            if write := self.sources.get(source):
+                write(self._scratch[:size])
             else:
                 call_logged(self._on_datagram, source, bytes(self._scratch[:size]))
         return True
@@ -159,8 +164,8 @@ class PortablePort:
 class DatagramSocket(Attachment):
     """A connected socket: a port whose every datagram is for one endpoint."""
 
-    def __init__(self, endpoint: "PortableEndpoint", sock: socket.socket) -> None:
-        self._port = PortablePort(endpoint.scheduler, sock, lambda _, data: endpoint.write(data))
+    def __init__(self, scheduler: Scheduler, sock: socket.socket, write: Write) -> None:
+        self._port = PortablePort(scheduler, sock, lambda _, data: write(data))
 
     def send(self, data: bytearray) -> int:
         return self._port.send(data, None)
@@ -170,10 +175,10 @@ class DatagramSocket(Attachment):
 
 
 class Source(Attachment):
-    def __init__(
-        self, endpoint: "PortableEndpoint", port: PortablePort, address: SourceAddress
-    ) -> None:
-        self._endpoint = port.sources[address] = endpoint
+    """One sender's address on a port that many endpoints share."""
+
+    def __init__(self, port: PortablePort, address: SourceAddress, write: Write) -> None:
+        self._write = port.sources[address] = write
         self._port = port
         self._address = address
 
@@ -181,5 +186,5 @@ class Source(Attachment):
         return self._port.send(data, self._address)
 
     def close(self) -> None:
-        if self._port.sources.get(self._address) is self._endpoint:
+        if self._port.sources.get(self._address) is self._write:
             del self._port.sources[self._address]

@@ -3,7 +3,7 @@
 import socket
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Final, cast
+from typing import Final, cast
 
 import trio
 
@@ -17,6 +17,7 @@ from tunnelplane.core.portable.attachments import (
 )
 from tunnelplane.core.portable.outlet import (
     DataFrame,
+    OwningStream,
     PortableBudget,
     PortableOutlet,
     fits,
@@ -36,9 +37,6 @@ from tunnelplane.core.pump import (
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import INITIAL_WINDOW, KIB, MAX_FRAME_BYTES, MAX_QUEUED_BYTES
 
-if TYPE_CHECKING:
-    from tunnelplane.core.portable.stream import PortableStream
-
 # What a byte stream may queue for its link: one turn among the outlets.
 _TURN_BYTES: Final = 128 * KIB
 _UNLIMITED: Final = 2**63
@@ -49,16 +47,18 @@ _RECEIVES: Final = {
 
 
 class PortableEndpoint:
+    """An `Endpoint`: one end of a tunnel, between a stream and a socket or Python's reads."""
+
     def __init__(
         self,
-        stream: "PortableStream",
+        stream: OwningStream,
         id: str,
         options: EndpointOptions,
         budget: PortableBudget,
         wake: Callable[[], None],
     ) -> None:
         self.end: EndpointEnd | None = None
-        self.scheduler = stream.link.scheduler
+        self.scheduler = stream.scheduler
         self._options = options
         self._budget = budget
         self._wake = wake
@@ -79,7 +79,7 @@ class PortableEndpoint:
         self._fin_received = self._fin_delivered = False
         self._peer_has_offsets = self._ack_is_owed = self._may_skip = False
         self._last_seq = self._delivered = self._dropped_too_large = self._dropped_no_room = 0
-        self._drops_are_news = True
+        self._drop_is_reported = False
 
         # None while suspended.
         self._outlet: PortableOutlet | None = None
@@ -90,7 +90,7 @@ class PortableEndpoint:
         return len(self._inbox) + (self._outlet.queued if self._outlet else 0)
 
     def counts(self) -> EndpointCounts:
-        self._drops_are_news = True
+        self._drop_is_reported = False
         fin_unacked = self._fin_sent and not self._sender.fin_acked
         return EndpointCounts(
             self._sender.sent,
@@ -104,15 +104,18 @@ class PortableEndpoint:
         )
 
     def attach(self, sock: socket.socket) -> None:
-        if self._is_running():
-            carrier = StreamSocket if self._datagram_sizes is None else DatagramSocket
-            self._attachment = carrier(self, sock)
-            self.deliver()
+        if not self._is_running():
+            return
+        if self._datagram_sizes is None:
+            self._attachment = StreamSocket(self, sock)
+        else:
+            self._attachment = DatagramSocket(self.scheduler, sock, self.write)
+        self.deliver()
 
     def attach_source(self, port: DatagramPort, source: SourceAddress) -> None:
         assert isinstance(port, PortablePort)
         if self._is_running():
-            self._attachment = Source(self, port, source)
+            self._attachment = Source(port, source, self.write)
             self.deliver()
 
     def send(self, message: bytes) -> None:
@@ -139,7 +142,7 @@ class PortableEndpoint:
         if not self._is_running():
             return
         self.suspend()
-        self._join(cast("PortableStream", stream), id)
+        self._join(cast(OwningStream, stream), id)
         sent, is_datagram = self._sender.sent, self._datagram_sizes is not None
         oldest = 0 if is_datagram else sent - len(self._retained or b"")
         if not oldest <= peer.delivered <= sent:
@@ -397,8 +400,8 @@ class PortableEndpoint:
     def _count_drop(self, *, too_large: bool) -> None:
         self._dropped_too_large += too_large
         self._dropped_no_room += not too_large
-        if self._drops_are_news:
-            self._drops_are_news = False
+        if not self._drop_is_reported:
+            self._drop_is_reported = True
             self._wake_soon()
 
     def _wake_soon(self) -> None:
@@ -407,10 +410,10 @@ class PortableEndpoint:
 
     def _call_wake(self) -> None:
         if not self._closed:
-            self._link.call(self._wake)
+            self._call(self._wake)
 
-    def _join(self, stream: "PortableStream", id: str) -> None:
-        self._link = stream.link
+    def _join(self, stream: OwningStream, id: str) -> None:
+        self._call = stream.call
         stream.claim(id, self)
         if not stream.ended:
             self._outlet = PortableOutlet(stream, id, self._options.framing, self._budget)

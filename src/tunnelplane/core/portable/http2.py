@@ -40,6 +40,8 @@ class PlainData(NamedTuple):
 
 
 class Http2Error(Exception):
+    """A peer's breach of HTTP/2 or of a limit, which ends the link."""
+
     def __init__(self, detail: str, code: int = ErrorCodes.PROTOCOL_ERROR) -> None:
         super().__init__(detail)
         self.code = code
@@ -57,6 +59,8 @@ class _Decoder(hpack.Decoder):
 
 
 class Http2(H2Connection):
+    """One link's HTTP/2 state: h2's, with our limits and a shortcut for plain DATA frames."""
+
     MAX_CLOSED_STREAMS = 1024
 
     def __init__(self, *, client: bool, raw: bool) -> None:

@@ -28,6 +28,8 @@ _KERNEL_UNSENT_BYTES: Final = 128 * KIB
 
 
 class PortableLink:
+    """A `Link`: one socket with its TLS, its HTTP/2 state and its streams."""
+
     def __init__(
         self,
         scheduler: Scheduler,
@@ -54,7 +56,7 @@ class PortableLink:
         self._write_error: OSError | None = None
         self._heard_at = trio.current_time()
         self._reads = 0
-        self._listeners = trio.lowlevel.ParkingLot()
+        self._ping_waiters = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
         self._running = False
         self._peer_is_leaving = False
@@ -111,7 +113,7 @@ class PortableLink:
     async def wait_heard(self) -> bool:
         reads = self._reads
         self.ping()
-        await (trio.lowlevel.checkpoint() if self._end else self._listeners.park())
+        await (trio.lowlevel.checkpoint() if self._end else self._ping_waiters.park())
         return self._reads > reads
 
     def silence(self) -> float:
@@ -133,7 +135,7 @@ class PortableLink:
         self._readable.close()
         self._writable.close()
         self._scope.cancel()
-        self._listeners.unpark_all()
+        self._ping_waiters.unpark_all()
         for stream in list(self.streams.values()):
             stream.end(detail)
 
@@ -182,8 +184,8 @@ class PortableLink:
         if size:
             self._heard_at = trio.current_time()
             self._reads += 1
-            if self._listeners:
-                self._listeners.unpark_all()
+            if self._ping_waiters:
+                self._ping_waiters.unpark_all()
             self._receive(scratch[:size])
         elif self._write_error and not isinstance(self._write_error, BrokenPipeError):
             self.stop(LinkFault.NETWORK, describe(self._write_error))
@@ -301,7 +303,7 @@ class PortableLink:
         except BlockingIOError:
             return 0
         except OSError as error:
-            # The reader ends the link, once it has taken the peer's last words.
+            # The reader ends the link, once it has read all that the peer sent.
             self._write_error = error
             return len(data)
 

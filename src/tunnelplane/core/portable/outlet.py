@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Final
+from typing import Final, Protocol
 
 from tunnelplane.core.credit import GrowthAllowance
 from tunnelplane.core.portable.scheduler import Scheduler
@@ -10,12 +10,33 @@ from tunnelplane.core.pump import Frame, Framing, RouteCounts
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
-if TYPE_CHECKING:
-    from tunnelplane.core.portable.stream import PortableStream
-
 _MAX_UINT32: Final = 2**32 - 1
 _TUNNELS: Final = (Framing.STREAM, Framing.DATAGRAM)
 DataFrame = pb.TunnelData | pb.ProxyHttpBodyChunk
+Envelope = type[pb.UpstreamMessage] | type[pb.DownstreamMessage]
+
+
+class Taker(Protocol):
+    """A route or an endpoint, which takes the frames of one id."""
+
+    def take(self, frame: Frame) -> bool: ...
+    def lose_stream(self) -> None: ...
+
+
+class OwningStream(Protocol):
+    """A stream, as its outlets, routes and endpoints see it."""
+
+    scheduler: Scheduler
+    call: Callable[..., None]
+    outgoing: Envelope
+    can_queue: bool
+    ended: bool
+    takers: dict[str, Taker]
+    acking: dict["PortableOutlet", None]
+    sending: dict["PortableOutlet", None]
+
+    def claim(self, id: str, taker: Taker) -> None: ...
+    def flush_soon(self) -> None: ...
 
 
 def fits(frame: DataFrame, framing: Framing) -> bool:
@@ -29,6 +50,8 @@ def offset_of(frame: DataFrame) -> int | None:
 
 
 class PortableBudget:
+    """A `Budget`: the bytes that one caller holds, and how far its windows may still grow."""
+
     def __init__(self, scheduler: Scheduler, limit: int, on_exceeded: Callable[[], None]) -> None:
         self.used = 0
         self.limit = limit
@@ -43,8 +66,10 @@ class PortableBudget:
 
 
 class PortableOutlet:
+    """An `Outlet`: one id's encoded messages and its merged ack, waiting for a stream."""
+
     def __init__(
-        self, stream: "PortableStream", id: str, framing: Framing, budget: PortableBudget
+        self, stream: OwningStream, id: str, framing: Framing, budget: PortableBudget
     ) -> None:
         self.stream = stream
         self.id = id
@@ -62,7 +87,7 @@ class PortableOutlet:
         if not stream.can_queue:
             return
         if not stream.sending:
-            stream.link.flush_soon(stream)
+            stream.flush_soon()
         stream.sending[self] = None
         self._messages.append(message)
         self.queued += (size := len(message))
@@ -103,10 +128,10 @@ class PortableOutlet:
         self.queued = 0
         if not self.stream.can_queue:
             # The stream's end may have been waiting for this data.
-            self.stream.link.flush_soon(self.stream)
+            self.stream.flush_soon()
 
     def pop(self) -> bytes:
-        """Take the next message, and go to the back of the line."""
+        """Take the next message, and give the other outlets their turns before the next one."""
         message = self._messages.popleft()
         self._first_has_left = True
         self.queued -= (size := len(message))
@@ -137,13 +162,15 @@ class PortableOutlet:
         ack.fin |= new.fin
         self._ack_follows_first = bool(self._messages)
         self.stream.acking[self] = None
-        self.stream.link.flush_soon(self.stream)
+        self.stream.flush_soon()
 
 
 class PortableRoute:
+    """A `Route`: it passes one id's frames from a stream to an outlet, and counts them."""
+
     def __init__(
         self,
-        stream: "PortableStream",
+        stream: OwningStream,
         id: str,
         outlet: PortableOutlet,
         capacity: int,
@@ -157,7 +184,7 @@ class PortableRoute:
         self._data_frames = self._ack_frames = self._payload_bytes = 0
         self._fin = False
         self._on_moved: Callable[[], None] | None = None
-        self._moved = stream.link.scheduler.moved_routes
+        self._moved = stream.scheduler.moved_routes
 
     def watch(self, on_moved: Callable[[], None]) -> None:
         self._on_moved = on_moved

@@ -21,6 +21,8 @@ from tunnelplane.wire.grpc import Headers
 
 
 class PortablePump:
+    """The `Pump` that is written in Python and runs in Trio's thread."""
+
     name = "portable"
 
     def __init__(self, scheduler: Scheduler) -> None:

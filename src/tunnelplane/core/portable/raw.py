@@ -2,25 +2,24 @@
 
 import socket
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 from h2.errors import ErrorCodes
 
 from tunnelplane.core.floods import PIPE_WINDOW, RAW_INITIAL_WINDOW
 from tunnelplane.core.portable.attachments import StreamSocket
-from tunnelplane.core.portable.stream import PortableStream
+from tunnelplane.core.portable.stream import OwningLink, PortableStream
 from tunnelplane.core.pump import Ending, EndpointEnd
 from tunnelplane.wire.grpc import Headers
 from tunnelplane.wire.limits import KIB
-
-if TYPE_CHECKING:
-    from tunnelplane.core.portable.link import PortableLink
 
 _TURN_BYTES: Final = 128 * KIB
 
 
 class RawStream(PortableStream):
-    def __init__(self, link: "PortableLink", id: int) -> None:
+    """A `Stream` of plain bytes, held back by HTTP/2's own window."""
+
+    def __init__(self, link: OwningLink, id: int) -> None:
         super().__init__(link, id)
         self.inbox = self._received
         self.backlog = self._leaving
@@ -128,9 +127,11 @@ class RawStream(PortableStream):
 
 
 class PortablePipe:
+    """A `Pipe`: a raw stream joined to a socket."""
+
     def __init__(self, stream: RawStream, sock: socket.socket, wake: Callable[[], None]) -> None:
         self.end: EndpointEnd | None = None
-        self.scheduler = stream.link.scheduler
+        self.scheduler = stream.scheduler
         self._stream = stream
         self._wake = wake
         self._sent = self._delivered = 0
@@ -196,4 +197,4 @@ class PortablePipe:
 
     def _call_wake(self) -> None:
         if not self._closed:
-            self._stream.link.call(self._wake)
+            self._stream.call(self._wake)

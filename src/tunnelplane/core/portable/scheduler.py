@@ -26,7 +26,7 @@ class Batch:
         self._callbacks[callback] = None
 
     def hold(self) -> None:
-        """What is added until `release` runs there, and saves a pass through Trio's scheduler."""
+        """Keep new callbacks for `release` to run, which saves a turn of Trio."""
         self._held = True
 
     def release(self) -> None:
@@ -47,6 +47,8 @@ class Batch:
 
 
 class Scheduler:
+    """The tasks and the read buffer that all of one portable pump's objects share."""
+
     def __init__(self, nursery: trio.Nursery, selector: selectors.BaseSelector) -> None:
         self.nursery = nursery
         # Runs once every socket that is ready has been read, so that one write serves them all.

@@ -4,13 +4,21 @@ import socket
 import struct
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Final
+from typing import Final, Protocol
 
 from google.protobuf.message import DecodeError
 from h2.errors import ErrorCodes
 
 from tunnelplane.core.portable.endpoint import PortableEndpoint
-from tunnelplane.core.portable.outlet import PortableBudget, PortableOutlet, PortableRoute
+from tunnelplane.core.portable.http2 import Http2
+from tunnelplane.core.portable.outlet import (
+    Envelope,
+    PortableBudget,
+    PortableOutlet,
+    PortableRoute,
+    Taker,
+)
+from tunnelplane.core.portable.scheduler import Scheduler
 from tunnelplane.core.pump import (
     Budget,
     EndpointOptions,
@@ -30,22 +38,36 @@ from tunnelplane.wire.limits import (
     MAX_QUEUED_BYTES,
 )
 
-if TYPE_CHECKING:
-    from tunnelplane.core.portable.link import PortableLink
-
-# Whether it is compressed, and its length.
+# Before each gRPC message: whether it is compressed, and its length.
 _PREFIX: Final = struct.Struct(">BI")
 _FRAMES: Final = ("tunnel_data", "tunnel_ack", "proxy_http_body_chunk")
-Envelope = type[pb.UpstreamMessage] | type[pb.DownstreamMessage]
+
+
+class OwningLink(Protocol):
+    """A link, as its streams see it."""
+
+    scheduler: Scheduler
+    http2: Http2
+    is_server: bool
+    streams: dict[int, "PortableStream"]
+
+    def stop(self, fault: LinkFault, detail: str, goaway: int | None = None) -> None: ...
+    def call(self, handler: Callable[..., object], *arguments: object) -> None: ...
+    def call_last(self, handler: StreamHandler, trailers: Headers | None, detail: str) -> None: ...
+    def flush_soon(self, sender: "PortableStream | None" = None) -> None: ...
 
 
 class PortableStream:
-    def __init__(self, link: "PortableLink", id: int) -> None:
+    """A gRPC `Stream`, with the routes, endpoints and outlets of the tunnels on it."""
+
+    def __init__(self, link: OwningLink, id: int) -> None:
         self.link = link
+        self.scheduler = link.scheduler
+        self.call: Callable[..., None] = link.call
         self.id = id
         self.can_queue = True
         self.ended = False
-        self.takers: dict[str, PortableRoute | PortableEndpoint] = {}
+        self.takers: dict[str, Taker] = {}
         # Outlets with an ack, and with data, in the order of their turns.
         self.acking: dict[PortableOutlet, None] = {}
         self.sending: dict[PortableOutlet, None] = {}
@@ -82,7 +104,7 @@ class PortableStream:
         if self.can_queue:
             self.can_queue = False
             self._trailers = trailers or []
-            self.link.flush_soon(self)
+            self.flush_soon()
 
     def reset(self) -> None:
         self._handler = None
@@ -109,11 +131,14 @@ class PortableStream:
     def open_pipe(self, sock: socket.socket, wake: Callable[[], None]) -> Pipe:
         raise ValueError("only a raw stream can have a pipe")
 
-    def claim(self, id: str, taker: PortableRoute | PortableEndpoint) -> None:
+    def claim(self, id: str, taker: Taker) -> None:
         if id in self.takers:
             raise ValueError(f"{id!r} already has a route or an endpoint")
         if not self.ended:
             self.takers[id] = taker
+
+    def flush_soon(self) -> None:
+        self.link.flush_soon(self)
 
     def set_handler(self, handler: StreamHandler) -> None:
         if not self.ended:
@@ -125,7 +150,7 @@ class PortableStream:
         if last:
             self._peer_trailers = headers
         elif self._handler:
-            self.link.call(self._handler.on_headers, headers)
+            self.call(self._handler.on_headers, headers)
 
     def receive(self, data: bytes | bytearray, padded_size: int) -> None:
         received = self._received
@@ -141,7 +166,7 @@ class PortableStream:
                 del received[:end]
                 self._max_message = MAX_MESSAGE_BYTES
                 if not (self.takers and self._offer(message)) and self._handler:
-                    self.link.call(self._handler.on_message, message)
+                    self.call(self._handler.on_message, message)
             else:
                 break
         if not self._is_listening():
@@ -195,7 +220,7 @@ class PortableStream:
             self.link.call_last(handler, None, detail)
 
     def _flush_backlog(self, size: int) -> None:
-        self.link.flush_soon(self)
+        self.flush_soon()
         if size > MAX_CONTROL_QUEUE_BYTES:
             detail = f"the peer has left over {MAX_CONTROL_QUEUE_BYTES} bytes of messages unread"
             self.link.stop(LinkFault.LIMIT, detail, ErrorCodes.ENHANCE_YOUR_CALM)

@@ -11,6 +11,8 @@ _RECORD_BYTES = 16 * KIB
 
 
 class TlsFailure(Exception):
+    """An error or a close in TLS, which ends the link."""
+
     def __init__(self, fault: LinkFault, detail: str) -> None:
         super().__init__(detail)
         self.end = LinkEnd(fault, detail)
@@ -31,6 +33,8 @@ class Tls(Protocol):
 
 
 class Context(Protocol):
+    """Loaded TLS settings, from which each link starts its own TLS."""
+
     def start(self, server_name: str | None) -> Tls: ...
 
 
@@ -41,6 +45,8 @@ def _failure(error: ssl.SSLError) -> TlsFailure:
 
 
 class StandardContext:
+    """A `Context` on Python's ssl module."""
+
     def __init__(self, settings: TlsSettings) -> None:
         # Without Python's defaults, it accepts the same certificates as the native pump.
         self._context = ssl_context(settings, "h2", python_defaults=False)
@@ -55,6 +61,8 @@ class StandardContext:
 
 
 class StandardTls:
+    """A `Tls` on Python's ssl module, which reads and writes memory."""
+
     def __init__(self, context: ssl.SSLContext, server_name: str | None) -> None:
         self.established = False
         self._incoming = ssl.MemoryBIO()
