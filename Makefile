@@ -13,13 +13,17 @@ NATIVE := src/tunnelplane/core/native
 # A file's tests share their servers, so each file stays in one worker. Many tests wait on a timer,
 # so it takes four workers to fill two cores.
 PYTEST := $(BIN)/python -m pytest --numprocesses=4 --dist=loadfile --no-loadscope-reorder
+QUICK := $(addprefix tests/,gateway bypass backends core wire config forwards middleware admin)
+# These need a browser or a server, or wait on a real timer.
+QUICK += $(addprefix --ignore=tests/,admin/test_page.py admin/store/test_store.py \
+	gateway/policy/test_live_flows.py forwards/test_tcp.py)
 PUMP := tunnelplane.core.native._pump
 PEERS := build/peers
 SANITIZED := build/sanitized
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
-.PHONY: demo test test-sanitized lint bench bench-bypass soak fuzz cluster dashboard proto native \
-	releases
+.PHONY: demo test test-quick coverage test-sanitized lint bench bench-bypass soak fuzz cluster \
+	dashboard proto native releases
 .NOTPARALLEL:
 # Many containers set this, and every process would then compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -30,6 +34,18 @@ demo: $(VENV)/installed
 test: native releases
 	$(PACKAGES) test
 	$(PYTEST) $(PYTEST_ARGS)
+
+test-quick: native
+	$(PYTEST) -m "not processes" $(QUICK) $(PYTEST_ARGS)
+
+# The processes that the tests start are measured too, but for those that a test kills.
+coverage: native releases
+	$(PACKAGES) test
+	rm -rf build/coverage
+	$(subst -m pytest,-m coverage run -m pytest,$(PYTEST)) $(PYTEST_ARGS)
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage html --quiet
+	$(BIN)/coverage report
 
 # The pump's tests on a copy of the package, so that the normal build stays as it is. Leaks are not
 # checked: the interpreter leaves its own at exit. Cases with only the portable pump run no C of ours.

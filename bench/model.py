@@ -97,6 +97,9 @@ class Check:
 
     name: str
     run: Callable[[list[str], int], Iterator[Round]]
+    # Whether it starts our processes, so that it can run again with the release as its only pump.
+    has_release: bool = True
+    outsiders: tuple[str, ...] = ()  # Its columns that measure another program than ours.
 
 
 # Every round's value, by figure and then by peer.
@@ -106,6 +109,11 @@ Samples = dict[Figure, dict[str, list[float]]]
 def released(name: str) -> str:
     """The column that holds the release's figure for one of ours."""
     return RELEASE if name == "native" else f"{name}, {RELEASE}"
+
+
+def native_of(pumps: list[str]) -> str | None:
+    """What a check that takes only the native pump is to run: ours, the release's, or nothing."""
+    return next((pump for pump in pumps if pump in ("native", RELEASE)), None)
 
 
 def collect(package: str, attribute: str, first: tuple[str, ...]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from bench.model import Figure, Peer, Samples, released
+from bench.model import RELEASE, Figure, Peer, Samples, released
 
 FORMAT_VERSION = 1
 Json = dict[str, Any]
@@ -127,6 +127,8 @@ def result_tables(figures: list[Json]) -> list[str]:
     tables = []
     for group in group_figures(figures):
         names = list(dict.fromkeys(name for figure in group for name in figure["peers"]))
+        # A check's other columns would double in number. The release's show as ratios only.
+        names = [name for name in names if name == RELEASE or name not in map(released, names)]
         names.sort(key=lambda name: name != "native")
         rows = [
             [each["title"], each["unit"], *(result_cell(each["peers"].get(name)) for name in names)]

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from bench.model import Check, Load, Peer, Round, Route
+from bench.model import RELEASE, Check, Load, Peer, Round, Route, released
 from bench.peers.product import PUMPS
 from testbed.servers import Server
 
@@ -82,3 +82,9 @@ def run_checks(
         progress(check.name)
         with noting_failure(check.name, failures), time_limit(CHECK_SECONDS):
             yield from check.run(pumps, rounds)
+        if check.has_release and any(peer.name == RELEASE for peer in peers):
+            progress(what := f"{check.name} over {RELEASE}")
+            with noting_failure(what, failures), time_limit(CHECK_SECONDS):
+                for name, values in check.run([RELEASE], rounds):
+                    if name not in check.outsiders:
+                        yield name if name == RELEASE else released(name), values

@@ -49,7 +49,7 @@ def installed(name):
     with open(f"{release.directory}.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         stamp = release.directory / "borrowed"
-        borrowed = "\n".join(sorted(map(str, PRESENT_PACKAGES.glob("*.dist-info"))))
+        borrowed = "\n".join(map(str, [ROOT, *sorted(PRESENT_PACKAGES.glob("*.dist-info"))]))
         if not stamp.exists():
             _install(release, commit)
         if not stamp.exists() or stamp.read_text() != borrowed:
@@ -75,9 +75,10 @@ def _borrow_packages(release):
     """Our packages come after the release's own, so a benchmark compares only the product.
 
     Python does not read the .pth files of a folder added this way, so our source stays out.
+    The repository's root is there for the benchmark's plugins.
     """
     own = sysconfig.get_path("purelib", "venv", {"base": release.directory})
-    Path(own, "present.pth").write_text(f"{PRESENT_PACKAGES}\n")
+    Path(own, "present.pth").write_text(f"{PRESENT_PACKAGES}\n{ROOT}\n")
 
 
 def _complete_dependencies(release, commit):

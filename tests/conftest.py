@@ -25,6 +25,11 @@ def pytest_configure():
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_itemcollected(item):
+    if "pumps" in item.fixturenames:
+        item.add_marker("processes")
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """The slowest go first, so that no worker is left with one of them at the end."""

@@ -23,4 +23,4 @@ def cipher(pumps: list[str], rounds: int) -> Iterator[Round]:
         yield "openssl speed", {RATE: 1e3 / seconds_a_gb, CPU: seconds_a_gb}
 
 
-CHECKS = (Check("cipher", cipher),)
+CHECKS = (Check("cipher", cipher, has_release=False),)

@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
-from bench.model import Check, Figure, Round, Target
+from bench.model import Check, Figure, Round, Target, native_of
+from bench.peers.product import running
 from testbed import servers
 from testbed.connect_site import Site, tunnel_through
 from testbed.processes import LOOPBACK, Process, free_port, program
@@ -100,7 +101,7 @@ def start_nghttpx(site: Site, ca: object, port: int, backend_port: int) -> Proce
 
 
 def connect_proxy(pumps: list[str], rounds: int) -> Iterator[Round]:
-    if "native" not in pumps:
+    if not (pump := native_of(pumps)):
         return
     with ExitStack() as cleanup:
         start = cleanup.enter_context
@@ -112,11 +113,11 @@ def connect_proxy(pumps: list[str], rounds: int) -> Iterator[Round]:
             site = Site(start(servers.scratch_directory()), start(servers.postgres()).port)
             client = site.permitted_client(destination)
             site.sql(GROW.format(rows))
-            proxy = start(site.serve("native"))
-            ports[name] = start(site.forward("native", proxy.port, client)).port
+            proxy = start(site.serve(running(pump)))
+            ports[name] = start(site.forward(running(pump), proxy.port, client)).port
         peer = start(start_nghttpx(site, client.certificate, peer_port, backend_port))
         peer.wait_for_port(peer_port)
-        ports[PEER] = start(site.forward("native", peer_port, client)).port
+        ports[PEER] = start(site.forward(running(pump), peer_port, client)).port
         for number in range(rounds):
             turn = (1, -1)[number % 2]
             for name in ("native", PEER)[::turn]:
@@ -125,7 +126,7 @@ def connect_proxy(pumps: list[str], rounds: int) -> Iterator[Round]:
                 yield name, connect_rate(ports[name], destination)
 
 
-CHECKS = (Check("connect", connect_proxy),)
+CHECKS = (Check("connect", connect_proxy, outsiders=(PEER,)),)
 
 if __name__ == "__main__":
     socketserver.ThreadingTCPServer.request_queue_size = 128

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 from bench.checks.memory import for_each_role
 from bench.loads import redis
-from bench.model import Check, Figure, Round, Route, Target
+from bench.model import Check, Figure, Round, Route, Target, native_of
 from bench.peers.product import NO_RESUME, PUMPS, open_route, open_service, start_forward
 from testbed import servers
 from testbed.crowd import idle_sessions
@@ -79,8 +79,10 @@ def idle_cpu(route: Route) -> dict[Figure, float]:
     }
 
 
-def active_flows(crowded: Route, backend: servers.Server, rounds: int) -> Iterator[Round]:
-    with open_route("native", redis.SITE, backend) as alone:
+def active_flows(
+    pump: str, crowded: Route, backend: servers.Server, rounds: int
+) -> Iterator[Round]:
+    with open_route(pump, redis.SITE, backend) as alone:
         routes = [("crowded", crowded), ("alone", alone)]
         for _ in range(rounds):
             for measure in (redis.serial_requests, redis.requests, redis.large_values):
@@ -93,8 +95,8 @@ def active_flows(crowded: Route, backend: servers.Server, rounds: int) -> Iterat
 def crowd(pumps: list[str], rounds: int) -> Iterator[Round]:
     raise_descriptor_limit(TUNNELS + SESSIONS + 500)
     kinds = {pump: (pump, ()) for pump in pumps}
-    if "native" in pumps:
-        kinds["no-resume"] = ("native", NO_RESUME)
+    if native := native_of(pumps):
+        kinds["no-resume"] = (native, NO_RESUME)
     for name, (pump, options) in kinds.items():
         with (
             servers.redis("--maxclients", TUNNELS + 500) as backend,
@@ -103,10 +105,10 @@ def crowd(pumps: list[str], rounds: int) -> Iterator[Round]:
         ):
             route, connections = start_forward(stack, redis.SITE, *options), list[socket.socket]()
             yield name, open_tunnels(route, connections, cleanup)
-            if name == "native":
+            if name == native:
                 cleanup.enter_context(idle_sessions(stack, SESSIONS))
                 yield pump, idle_cpu(route)
-                yield from active_flows(route, backend, rounds)
+                yield from active_flows(pump, route, backend, rounds)
             ping_all(connections)  # They were all open at once, to the end.
 
 

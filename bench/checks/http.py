@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from statistics import median
 
 from bench.checks.memory import STALL_SECONDS, discard, for_each_role, send_zeros
-from bench.model import Check, Figure, Round, Site, Target
+from bench.model import Check, Figure, Round, Site, Target, native_of
 from bench.peers.product import open_route
 from testbed import web
 from testbed.sockets import MIB, Listener, connect, receive_exactly
@@ -43,12 +43,12 @@ def median_delay(*hops: tuple[socket.socket, socket.socket]) -> float:
 
 
 def sse_lateness(pumps: list[str], rounds: int) -> Iterator[Round]:
-    if "native" not in pumps:
+    if not (pump := native_of(pumps)):
         return
     with (
         Listener() as backend,
-        open_route("native", Site(nullcontext), backend) as tcp,
-        open_route("native", HTTP, backend) as http,
+        open_route(pump, Site(nullcontext), backend) as tcp,
+        open_route(pump, HTTP, backend) as http,
         backend.pair(tcp.port) as (caller, service),
         connect(http.port) as client,
     ):

@@ -13,36 +13,17 @@ from typing import Any
 
 from bench.checks.memory import STALL_SECONDS, discard
 from bench.loads.http import requests_a_second
-from bench.model import Check, Figure, Round, Target
+from bench.model import Check, Figure, Round, Target, native_of
+from bench.peers.product import open_stack
+from bench.plugins import UPLOAD_BYTES, Prefix, Whole
 from testbed import web
-from testbed.servers import scratch_directory
 from testbed.sidecars import start_sidecar, terminator
 from testbed.sockets import MIB, Backend, connect
-from testbed.stack import ANY_PORT, PUMP_MIXES, Node, Stack
-from tunnelplane.middleware import Exchange, Middleware, Result
+from testbed.stack import ANY_PORT, Node
 from tunnelplane.middleware.redaction import mask_assigned_secrets, mask_openai_keys, redact
 
 CLIENTS = 50
-UPLOADS, UPLOAD_BYTES = 200, 4 * MIB
-
-
-class Tag(Middleware):
-    mutates = True
-
-    def handle(self, exchange: Exchange) -> Result:
-        return Result(set_headers=self.config["set"])
-
-
-class Whole(Middleware):
-    body = "whole"
-    max_body_bytes = UPLOAD_BYTES
-
-    def handle(self, exchange: Exchange) -> None:
-        return None
-
-
-class Prefix(Whole):
-    body = "prefix"
+UPLOADS = 200
 
 
 def entries(middleware: str, count: int, host: str = "**") -> list[dict[str, Any]]:
@@ -54,7 +35,7 @@ CHAINS = {
     "no middleware": [],
     "no chain for the host": entries("tunnelplane/headers", 3, "elsewhere"),
     "three built-in stages": entries("tunnelplane/headers", 3),
-    "three plugins": entries(f"{__name__}:Tag", 3),
+    "three plugins": entries("bench.plugins:Tag", 3),
 }
 RATE = Figure(
     "HTTP, small GETs through a terminator's middleware",
@@ -66,7 +47,7 @@ RATE = Figure(
     "no middleware",
 )
 READERS = {
-    f"{surface}, {plugin.body}": (surface, f"{__name__}:{plugin.__name__}")
+    f"{surface}, {plugin.body}": (surface, f"bench.plugins:{plugin.__name__}")
     for surface in ("terminator", "initiator")
     for plugin in (Whole, Prefix)
 }
@@ -93,8 +74,8 @@ NEAR_MISSES = (
 
 
 @contextmanager
-def open_sidecars(url: str) -> Iterator[dict[str, Node]]:
-    with scratch_directory() as directory, Stack(directory / "s", PUMP_MIXES["native"]) as stack:
+def open_sidecars(pump: str, url: str) -> Iterator[dict[str, Node]]:
+    with open_stack(pump) as stack:
         stack.start_gateway()
         start = partial(start_sidecar, stack, env={"PYTHONPATH": ":".join(sys.path)})
         listener = {"enabled": True, "listen": {"bind": ANY_PORT}, "target": {"topic": "sv::api"}}
@@ -113,9 +94,9 @@ def use(node: Node, chain: list[dict[str, Any]]) -> None:
 
 def request_rates(pumps: list[str], rounds: int) -> Iterator[Round]:
     """The same processes take each chain in turn, so that nothing else differs."""
-    if "native" not in pumps:
+    if not (pump := native_of(pumps)):
         return
-    with web.nginx() as backend, open_sidecars(web.url_of(backend)) as nodes:
+    with web.nginx() as backend, open_sidecars(pump, web.url_of(backend)) as nodes:
         port = nodes["initiator"].port
         requests_a_second(port, CLIENTS)
         for _ in range(rounds):
@@ -139,13 +120,15 @@ def take_upload(server: socket.socket) -> None:
 
 
 def upload_growth(pumps: list[str], rounds: int) -> Iterator[Round]:
+    if not (pump := native_of(pumps)):
+        return
     request = web.request_bytes("/", f"Content-Length: {UPLOAD_BYTES}", method="PUT")
     request += bytes(UPLOAD_BYTES)
-    for name, (surface, plugin) in READERS.items() if "native" in pumps else ():
+    for name, (surface, plugin) in READERS.items():
         with (
             ThreadPoolExecutor(UPLOADS) as pool,
             Backend(take_upload) as backend,
-            open_sidecars(web.url_of(backend)) as nodes,
+            open_sidecars(pump, web.url_of(backend)) as nodes,
         ):
             use(node := nodes[surface], entries(plugin, 1))
             before = node.resident_bytes()
@@ -175,5 +158,5 @@ def linearity(pumps: list[str], rounds: int) -> Iterator[Round]:
 CHECKS = (
     Check("middleware-rate", request_rates),
     Check("middleware-uploads", upload_growth),
-    Check("middleware-redaction", linearity),
+    Check("middleware-redaction", linearity, has_release=False),
 )

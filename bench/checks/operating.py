@@ -9,7 +9,7 @@ import httpx
 
 from bench.checks.crowd import OPENS_AT_ONCE, QUOTAS, TUNNELS, ping_all
 from bench.loads import redis
-from bench.model import Check, Figure, Round, Target
+from bench.model import Check, Figure, Round, Target, native_of
 from bench.peers.product import open_service, start_forward
 from testbed import servers
 from testbed.admin import WITH_PASSWORD, api_of, ok
@@ -74,12 +74,12 @@ def polling(api: httpx.Client) -> Iterator[None]:
 
 
 def polled(pumps: list[str], rounds: int) -> Iterator[Round]:
-    if "native" not in pumps:
+    if not (pump := native_of(pumps)):
         return
     raise_descriptor_limit(TUNNELS + 500)
     with (
         servers.redis("--maxclients", TUNNELS + 500) as backend,
-        open_service("native", redis.SITE, backend, quotas=QUOTAS, env=WITH_PASSWORD) as stack,
+        open_service(pump, redis.SITE, backend, quotas=QUOTAS, env=WITH_PASSWORD) as stack,
         ExitStack() as cleanup,
     ):
         route, api = start_forward(stack, redis.SITE), api_of(stack.gateway)
@@ -98,7 +98,7 @@ def polled(pumps: list[str], rounds: int) -> Iterator[Round]:
 
 
 def opens(pumps: list[str], rounds: int) -> Iterator[Round]:
-    if "native" not in pumps:
+    if not (pump := native_of(pumps)):
         return
     with servers.redis() as backend, ExitStack() as cleanup:
         routes = []
@@ -106,7 +106,7 @@ def opens(pumps: list[str], rounds: int) -> Iterator[Round]:
             ("operated", OPERATED, ("--sticky", "bench")),
             ("plain", {}, ()),
         ):
-            stack = cleanup.enter_context(open_service("native", redis.SITE, backend, **settings))
+            stack = cleanup.enter_context(open_service(pump, redis.SITE, backend, **settings))
             routes.append((name, start_forward(stack, redis.SITE, *options)))
         for _ in range(rounds):
             for name, route in routes:

@@ -4,11 +4,11 @@ import sys
 import time
 from collections.abc import Iterator
 
-from bench.model import Check, Figure, Round, Target
+from bench.model import Check, Figure, Round, Target, native_of
+from bench.peers.product import open_stack
 from testbed.processes import LOOPBACK, run
-from testbed.servers import scratch_directory
+from testbed.release import LATEST, installed
 from testbed.sockets import MIB, closed_port
-from testbed.stack import PUMP_MIXES, Stack
 
 TRIO = "import trio"
 SIZE = Figure("A connected sidecar", "MiB", False, (Target("goal", 60),), None)
@@ -16,20 +16,17 @@ START = Figure("A sidecar's start, until connected", "ms", False, (Target("goal"
 IMPORT = Figure("`import tunnelplane`", "ms", False, (Target("required", 3),), TRIO)
 
 
-def time_python(code: str) -> float:
+def time_python(python: tuple[object, ...], code: str) -> float:
     start = time.perf_counter()
-    run(sys.executable, "-c", code)
+    run(*python, "-c", code)
     return 1e3 * (time.perf_counter() - start)
 
 
 def start_up(pumps: list[str], rounds: int) -> Iterator[Round]:
-    if "native" not in pumps:
+    if not (pump := native_of(pumps)):
         return
-    with (
-        scratch_directory() as directory,
-        closed_port() as port,
-        Stack(directory / "stack", PUMP_MIXES["native"]) as stack,
-    ):
+    python = (sys.executable,) if pump == "native" else installed(LATEST).python
+    with closed_port() as port, open_stack(pump) as stack:
         stack.start_gateway()
         for _ in range(rounds):
             start = time.perf_counter()
@@ -37,8 +34,8 @@ def start_up(pumps: list[str], rounds: int) -> Iterator[Round]:
             elapsed = 1e3 * (time.perf_counter() - start)
             yield "native", {SIZE: sidecar.resident_bytes() / MIB, START: elapsed}
             sidecar.stop()
-            yield "native", {IMPORT: time_python("import tunnelplane; tunnelplane.connect")}
-            yield TRIO, dict.fromkeys((START, IMPORT), time_python(TRIO))
+            yield "native", {IMPORT: time_python(python, "import tunnelplane; tunnelplane.connect")}
+            yield TRIO, dict.fromkeys((START, IMPORT), time_python(python, TRIO))
 
 
-CHECKS = (Check("start-up", start_up),)
+CHECKS = (Check("start-up", start_up, outsiders=(TRIO,)),)

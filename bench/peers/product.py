@@ -25,10 +25,15 @@ NO_RESUME = ("--resume-grace", "0")
 ADMIN = ("--admin", ANY_PORT)
 
 
+def running(pump: str) -> str:
+    """The testbed's name for one of our pumps, or for the peer `release`."""
+    return LATEST if pump == RELEASE else pump
+
+
 @contextmanager
 def open_stack(pump: str) -> Iterator[Stack]:
     """Every process runs this pump, or the latest release."""
-    pumps = Pumps(*[LATEST if pump == RELEASE else pump] * 3)
+    pumps = Pumps(*[running(pump)] * 3)
     with scratch_directory() as directory, Stack(directory / "stack", pumps) as stack:
         yield stack
 

@@ -5,8 +5,8 @@ from contextlib import nullcontext
 from xml.etree import ElementTree
 
 from bench import chart, report
-from bench.model import Figure, Load, Peer, Route, Site, Target
-from bench.runner import run_loads
+from bench.model import Check, Figure, Load, Peer, Route, Site, Target
+from bench.runner import run_checks, run_loads
 from bench.soak import judge_usage
 
 RATE = Figure("Rate <of> it", "1/s", True, (Target("required", 1.5), Target("goal", 2.2)))
@@ -42,6 +42,26 @@ def test_medians_are_judged_in_the_direction_of_each_figure():
 def test_a_ratio_is_taken_within_each_round():
     drifting = {RATE: {"native": [100, 140, 300], "plain": [101, 200, 303]}}
     assert verdicts(drifting) == [[("cost", True)]]
+
+
+def test_a_target_may_name_the_release_as_its_own_baseline():
+    figure = Figure("Opens", "1/s", True, (Target("required", 1.3, baseline="release"),))
+    assert verdicts({figure: {"native": [125], "release": [100], "bastion": [1]}}) == [
+        [("required", False)]
+    ]
+
+
+def test_a_check_runs_again_on_the_release_and_each_of_our_columns_gets_a_ratio():
+    def run(pumps, rounds):
+        for name in ("native", "crowded", "nginx"):
+            yield name, {SIZE: 4 if pumps == ["release"] else 3}
+
+    samples, peers = {}, [peer("native"), peer("release")]
+    for name, values in run_checks([Check("size", run, outsiders=("nginx",))], peers, 1, []):
+        samples[name] = [values[SIZE]]
+    summary = report.summarize({SIZE: samples}, peers, 1, [])
+    assert summary["figures"][0]["to_release"] == {"native": [0.75], "crowded": [0.75]}
+    assert report.markdown(summary).count(report.times(0.75)) == 2
 
 
 def test_a_round_that_hangs_is_given_up(monkeypatch):
