@@ -89,7 +89,7 @@ def test_traffic_keeps_a_tunnel_past_its_idle_limit_and_silence_ends_it(tmp_path
                 await tunnel.send_all(b"x")
                 assert await backend.receive_some() == b"x"
             await pass_time(55)
-            assert (await tunnel.wait_closed()).reason == closes.Reason.IDLE_TIMEOUT
+            assert (await tunnel.wait_closed()).kind is closes.CloseKind.IDLE
             assert await read_until_reset(backend) == b""
 
     trio.run(main, clock=clock)

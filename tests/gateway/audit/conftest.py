@@ -1,0 +1,1 @@
+from tests.gateway.policy.conftest import make_policy  # noqa: F401
