@@ -6,7 +6,7 @@ from typing import Final
 import trio
 
 from tunnelplane.core.callbacks import call_logged
-from tunnelplane.core.native._pump import Engine
+from tunnelplane.core.native import _pump
 from tunnelplane.core.pump import LinkFault
 
 # Other tasks get a turn after this many.
@@ -29,7 +29,7 @@ class Event(IntEnum):
     HEARD = 10
 
 
-async def serve_events(engine: Engine, scope: trio.CancelScope) -> None:
+async def serve_events(engine: _pump.Engine, scope: trio.CancelScope) -> None:
     descriptor = engine.fileno()
     with scope:
         while True:
@@ -37,7 +37,7 @@ async def serve_events(engine: Engine, scope: trio.CancelScope) -> None:
             handle_events(engine, _EVENTS_PER_TURN)
 
 
-def handle_events(engine: Engine, count: int) -> bool:
+def handle_events(engine: _pump.Engine, count: int) -> bool:
     """Handle up to `count` events, and say whether more may be waiting."""
     for _ in range(count):
         if (event := engine.next_event()) is None:
