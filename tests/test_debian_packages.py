@@ -4,10 +4,11 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+FOLDERS = ("tests", "testbed", "bench")
 
 
 def test_the_script_installs_every_program_that_tests_and_benchmarks_run():
-    sources = [path for folder in ("tests", "bench") for path in (ROOT / folder).rglob("*.py")]
+    sources = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")]
     text = "\n".join(path.read_text(encoding="utf-8") for path in sources)
     used = set(re.findall(r'\bprogram\([^,()]+, "([^"]+)"\)', text))
     script = (ROOT / "scripts" / "debian-packages").read_text()

@@ -14,7 +14,7 @@ async def test_a_change_that_nobody_announced_is_found_and_unknown_rows_pass(tmp
         with trio.fail_after(30):
             while (await plane.get("/config"))["quotas"]["max_connections"] != 7:
                 pass
-        assert plane.gateway.hub.config.quotas.max_connections == 7
+        assert plane.gateway.config.quotas.max_connections == 7
 
 
 async def test_a_bad_row_leaves_the_last_state_in_force(tmp_path, caplog):
@@ -24,5 +24,5 @@ async def test_a_bad_row_leaves_the_last_state_in_force(tmp_path, caplog):
         make_store(plane.managed.config.store, "").update(lambda rows: rows.update(bad))
         assert not await plane.managed.refresh()
         assert "only_on_mondays" in caplog.text
-        config = plane.gateway.hub.config
+        config = plane.gateway.config
         assert (len(config.acl), [key.name for key in config.keys]) == (1, ["service"])

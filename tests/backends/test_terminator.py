@@ -234,7 +234,7 @@ async def test_closed_tunnels_that_a_backend_leaves_unread_are_bounded_and_kept(
             tunnel = await open_tunnel(scene.caller, request)
             await tunnel.send_all(b"unread")
             tunnel.close()
-            await eventually(lambda: not scene.plane.gateway.hub.calls)
+            await eventually(lambda: not scene.plane.gateway.tunnels.started)
         with pytest.raises(QuotaError, match="still unread"):
             await open_tunnel(scene.caller, request)
         assert [each.queued for each in scene.terminator._custody.tokens.values()] == [6] * 3

@@ -40,11 +40,11 @@ async def test_a_client_fails_over_along_its_list_and_keeps_its_identity():
             async with open_connection(settings) as connection:
                 session = await connection.first_session()
                 identity = connection.identity
-                assert len(first.hub.sessions) == 1
+                assert len(first.sessions) == 1
                 await first.drain()
                 await session.ended.wait()
                 await connection.wait_session()
-                assert len(second.hub.sessions) == 1
+                assert len(second.sessions) == 1
                 assert connection.identity == identity
                 assert connection.context.stats.reconnects == 1
 
@@ -104,4 +104,4 @@ async def test_cancelling_the_block_still_tells_the_gateway():
                 scope.cancel()
                 await trio.sleep_forever()
         assert session.status is not None
-        assert not gateway.hub.sessions
+        assert not gateway.sessions

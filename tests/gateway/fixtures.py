@@ -5,8 +5,12 @@ import logging
 import pytest
 import pytest_trio
 import trio.testing
+import yaml
 
 from tests.gateway.rig import SERVICE, open_rig
+from tunnelplane.config.gateway import load_gateway_config
+from tunnelplane.config.keys import hash_key
+from tunnelplane.gateway.policy import Policy
 
 on_both_pumps = pytest.mark.parametrize("pump_name", ["portable", "native"])
 
@@ -51,3 +55,16 @@ async def caller(node):
 @pytest_trio.trio_fixture
 async def service(node):
     return await node.connect(SERVICE)
+
+
+@pytest.fixture
+def make_policy(tmp_path):
+    """A policy from a file with these sections. The key `any` may claim every identity."""
+
+    def make_policy(dev=False, **sections):
+        keys = [{"name": "any", "sha256": hash_key("any"), "identities": ["*"]}]
+        path = tmp_path / "gateway.yaml"
+        path.write_text(yaml.safe_dump({"tls": {"insecure": True}, "keys": keys} | sections))
+        return Policy(load_gateway_config(path), dev=dev)
+
+    return make_policy

@@ -149,15 +149,22 @@ class Node:
 
     async def run(self, make_broker, make_registry, task_status):
         rig = self._rig
+
+        def keep_broker(url, id):
+            self.broker = make_broker(id, rig.brokers)
+            return self.broker
+
+        def keep_registry(url, tenant, id):
+            self.registry = make_registry(id, rig.store)
+            return self.registry
+
         with self.scope:
             async with open_gateway(
                 load_gateway_config(self.write_config()),
                 pump=rig.pump,
-                make_broker=lambda url, id: make_broker(id, rig.brokers),
-                make_registry=lambda url, tenant, id: make_registry(id, rig.store),
+                make_broker=keep_broker,
+                make_registry=keep_registry,
             ) as self.gateway:
-                self.hub = self.gateway.hub
-                self.broker = self.hub.board.broker
                 task_status.started(self)
                 await trio.sleep_forever()
 
@@ -204,16 +211,22 @@ class Node:
         [record] = await eventually(lambda: self.records(operation))
         return record
 
+    async def totals(self):
+        [ours, *_], _ = await self.gateway.operations.totals()
+        return ours
+
     async def assert_holds_nothing(self):
+        tunnels = self.gateway.tunnels
+
         def is_empty():
-            self.hub.tick()
-            return self.hub.board.is_idle and not self.hub.budgets
+            tunnels.tick()
+            return not len(tunnels) and not len(tunnels.budgets)
 
         await eventually(is_empty)
         assert self.metric("tunnelplane_gateway_tunnels") == 0
         assert self.metric("tunnelplane_gateway_queued_bytes") == 0
         assert self.metric("tunnelplane_registry_pins") == 0
-        assert not any(session.flows or session.closing for session in self.hub.sessions.values())
+        assert not any(session.tunnel_count for session in self.gateway.sessions)
 
 
 class Valve:
@@ -267,13 +280,20 @@ class FaultyBroker(MemoryBroker):
     def hold(self):
         self.flowing = trio.Event()
 
+    def add_to_batch(self, envelope, size):
+        return False
+
     def publish(self, gateway_id, envelope):
         self.published.append(envelope)
         if not self.loses(envelope):
             self._entrance.send_nowait((trio.current_time() + self.delay(), gateway_id, envelope))
         return True
 
+    def report_loss(self, cause):
+        self.listener.envelopes_lost(None, cause)
+
     async def run(self, listener, *, task_status):
+        self.listener = listener
         async with trio.open_nursery() as nursery:
             await nursery.start(super().run, listener)
             task_status.started()
@@ -286,7 +306,7 @@ class FaultyBroker(MemoryBroker):
 class DistantRegistry(MemoryRegistry):
     """Makes each pin wait, as Redis does, and for as long as a test holds it."""
 
-    answers_at_once = False
+    must_be_awaited = True
 
     def __init__(self, gateway_id, store):
         super().__init__(gateway_id, store)

@@ -137,7 +137,7 @@ async def test_a_silent_stream_and_a_silent_socket_are_ended(clock, node):
     client = await node.dial()
     async with await trio.open_tcp_stream(*node.gateway.address) as silent:
         await eventually(lambda: len(node.gateway.links.all) == 2)
-        await eventually(lambda: node.gateway.links.silent_streams)
+        await eventually(lambda: node.gateway.logins.silent_streams)
         await pass_time(clock, 34)
         await client.expect_end(Code.DEADLINE_EXCEEDED)
         with trio.fail_after(PATIENCE):

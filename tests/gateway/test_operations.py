@@ -3,10 +3,9 @@
 import pytest
 import pytest_trio
 
-from testbed.parts import eventually
 from tests.gateway.fixtures import on_both_pumps
 from tests.gateway.rig import CALLER, SERVICE, FaultyBroker, Reason, assert_carries, establish
-from tunnelplane.gateway import operations as module
+from tunnelplane.cluster import calls as module
 from tunnelplane.gateway.views import ServiceView
 from tunnelplane.wire.errors import UnavailableError
 from tunnelplane.wire.grpc import Code
@@ -27,7 +26,7 @@ async def test_live_tunnels_show_their_bytes(operations, node, caller, service):
         assert (row.bytes_from_caller, row.bytes_to_caller) == (5 * count, 4 * count)
     assert (row.id, row.gateway, row.caller, row.instance) == (
         wire_id,
-        node.hub.id,
+        node.gateway.id,
         CALLER,
         SERVICE,
     )
@@ -107,9 +106,11 @@ async def test_a_silent_gateway_is_named_and_nothing_is_called_missing(
     silent, operations = await rig.start(FaultyBroker), node.gateway.operations
     silent.broker.hold()
     page = await operations.sessions()
-    assert (page.total, page.unreachable) == (1, [silent.hub.id])
-    with pytest.raises(UnavailableError, match=silent.hub.id):
+    assert (page.total, page.unreachable) == (1, [silent.gateway.id])
+    with pytest.raises(UnavailableError, match=silent.gateway.id):
         await operations.close_tunnel("perhaps there")
     assert await operations.drop_session(caller.session.session_id)
     silent.broker.flowing.set()
-    await eventually(lambda: not node.hub.notes._waiting)
+    # The late answers find no question, and harm no later one.
+    monkeypatch.undo()
+    assert (await operations.sessions()).unreachable == []

@@ -2,7 +2,7 @@ import pytest
 
 from testbed.parts import eventually
 from tests.gateway.rig import CALLER, SERVICE, DistantRegistry, Reason, assert_carries, establish
-from tunnelplane.gateway import sessions
+from tunnelplane.gateway import opener, session
 from tunnelplane.wire import closes
 from tunnelplane.wire.limits import KIB
 
@@ -78,10 +78,10 @@ async def test_the_quota_is_the_openers_and_comes_back_however_a_tunnel_ends(rig
         closer.close("t" if closer is caller else wire_id)
         await (service if closer is caller else caller).expect_close(Reason.NORMAL)
     await establish(caller, service)
-    assert await node.hub.registry.count("prod") == await node.hub.registry.count("test") == 1
+    assert await node.registry.count("prod") == await node.registry.count("test") == 1
     caller.link.close()
     await service.expect_close(Reason.PEER_RESET)
-    assert await node.hub.registry.count("prod") == 0
+    assert await node.registry.count("prod") == 0
 
 
 async def test_a_resume_waits_for_its_instance_and_is_audited_as_one(node, caller):
@@ -105,7 +105,7 @@ async def test_a_resume_that_can_never_work_is_refused_for_good(node, caller):
 @pytest.mark.parametrize("part", ["broker", "registry"])
 async def test_opens_are_refused_while_a_part_is_down(node, caller, service, part):
     wire_id = await establish(caller, service)
-    broken = node.broker if part == "broker" else node.hub.registry
+    broken = node.broker if part == "broker" else node.registry
     broken.problem = closes.unavailable("it is down", "start it")
     caller.open("new")
     await caller.expect_close(Reason.ERROR, "SIDECAR_UNAVAILABLE: it is down; to fix: start it")
@@ -129,9 +129,9 @@ async def test_nothing_opens_that_cannot_be_audited(rig):
 async def test_a_flood_of_opens_is_answered_but_cannot_fill_the_audit_log(rig, monkeypatch):
     node = await rig.start(registry=DistantRegistry)
     service = await node.connect(SERVICE)
-    monkeypatch.setattr(sessions, "MAX_UNDECIDED", 100)
-    monkeypatch.setattr(sessions, "AUDITED_REFUSAL_BURST", 50)
-    monkeypatch.setattr(sessions, "AUDITED_REFUSALS_PER_SECOND", 0)
+    monkeypatch.setattr(opener, "MAX_DECIDING", 100)
+    monkeypatch.setattr(session, "AUDITED_REFUSAL_BURST", 50)
+    monkeypatch.setattr(session, "AUDITED_REFUSALS_PER_SECOND", 0)
     flooder, caller = await node.connect("ag::prod::flood::1"), await node.connect()
     wire_id = await establish(caller, service)
     for number in range(1000):

@@ -126,7 +126,7 @@ class Flow:
 async def storm(generator, wires, gateway, flows):
     async def reload():
         proxy = ProxyQuotas(local_bypass_enabled=generator.random() < 0.5)
-        await gateway.reload(lambda: replace(gateway.hub.config, quotas=Quotas(proxy=proxy)))
+        await gateway.reload(lambda: replace(gateway.config, quotas=Quotas(proxy=proxy)))
 
     for _ in range(25):
         await trio.sleep(generator.expovariate(1))
@@ -213,7 +213,7 @@ async def simulate(seed, grace):
 async def assert_whole_quota_is_free(gateway, local, backend):
     """A quota of one admits a tunnel only if no pin or slot has been left behind."""
     quotas = Quotas(proxy=ProxyQuotas(max_concurrent_tunnels_per_workspace=1))
-    await gateway.reload(lambda: replace(gateway.hub.config, quotas=quotas))
+    await gateway.reload(lambda: replace(gateway.config, quotas=quotas))
     with trio.fail_after(DAY):
         async with await trio.open_tcp_stream(*local.where), await backend.accept():
             pass

@@ -16,7 +16,7 @@ from tunnelplane.admin.replies import RuntimeApply, Saved
 from tunnelplane.admin.store import Rows
 from tunnelplane.config.gateway import GatewayConfig
 from tunnelplane.config.keys import hide_keys
-from tunnelplane.gateway.operations import MAX_PAGE
+from tunnelplane.gateway.views import MAX_PAGE
 from tunnelplane.logs import get_logger
 
 log = get_logger(__name__)
@@ -64,7 +64,7 @@ class ApiRequest:
         request_id, address = hide_keys(next(ids, "")), self.http.scope["client_address"]
         actor = {"kind": "admin_password", "id": address, "label": "admin"}
         details = change._asdict()
-        self.managed.gateway.hub.audit.administered(action, request_id, actor, details)
+        self.managed.gateway.audit_admin_action(action, request_id, actor, details)
         text = hide_keys(msgspec.json.encode(details).decode())
         log.info("[ADMIN_AUDIT]", action=action, request_id=request_id, actor=address, details=text)
 

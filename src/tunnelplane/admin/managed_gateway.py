@@ -84,7 +84,7 @@ class ManagedGateway:
         # Held from reading the store to applying it, so that an old state never follows a new one.
         self._lock = trio.Lock()
         self._throttle = Throttle(interval=60)
-        gateway.operations.handlers.update(refresh=self.refresh, audit_events=self._audit_events)
+        gateway.operations.serve_refresh(self.refresh)
         self._adopt(state)
         self._report()
 
@@ -171,12 +171,11 @@ class ManagedGateway:
     async def _tell_others(self) -> list[str]:
         if self.config.store is None:
             return ["this gateway has no file and so no store: the change lasts until it exits"]
-        if not self.gateway.hub.registry.other_gateways():
+        if self.gateway.is_alone:
             return []
-        refreshed, unreachable = await self.gateway.operations.ask_all("refresh")
         warnings = [
             f"gateway {name} has not confirmed it, and applies it once it can read the store"
-            for name in (*unreachable, *(name for name in refreshed if not refreshed[name]))
+            for name in await self.gateway.operations.refresh_all()
         ]
         if not self.store.shared:
             warnings.append(f"{_UNSHARED}, so the others may not get this: use PostgreSQL")
@@ -192,12 +191,12 @@ class ManagedGateway:
             set_level(state.config.logging.level)
         self.state = state
         stopped = STOPPED in state.snapshot.rows
-        if stopped and not self.gateway.hub.stopped:
+        if stopped and not self.gateway.stopped:
             remedy = "POST /api/proxy/start"
             log.warning("stopped", cause="an operator has stopped the gateways", remedy=remedy)
         self.gateway.set_stopped(stopped)
         # Another gateway's API may ask for this one's events.
-        self.gateway.hub.audit.keeps_recent = self.api_is_on or self.store.shared
+        self.gateway.keep_recent_audit_records(self.api_is_on or self.store.shared)
         if isinstance(error := state.password, ConfigError):
             log.error("the admin API is locked", cause=error.cause, remedy=error.remedy)
 
@@ -216,9 +215,6 @@ class ManagedGateway:
             log.warning("admin API without TLS", cause=cause, remedy="set admin.tls")
         if config.registry != "memory" and not self.store.shared:
             log.warning("store not shared", cause=_UNSHARED, remedy="set store to postgresql://...")
-
-    async def _audit_events(self, event_type: str, after: str, limit: int) -> object:
-        return self.gateway.hub.audit.recent.page(event_type, after, limit)
 
     async def _poll(self) -> NoReturn:
         while True:

@@ -1,148 +1,186 @@
-"""One side of a tunnel or request, and the ordered path to its other side.
+"""One session's side of a tunnel, and the ordered path to the other side.
 
-Each side has a leg at the gateway that holds its session. What a session sends goes to the far
-leg by one of three ways: a route in the pump, a direct call, or the broker. The first two are
-used without numbers while nothing is under way. Otherwise each message is numbered, and the far
+What a session sends reaches the far leg by a route in the pump, by a direct call, or through the
+broker. While nothing is under way, messages need no numbers. Otherwise each gets one, and the far
 leg's inbox restores the order.
 """
 
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Final
+from collections.abc import Callable
+from typing import Final, Protocol
 
-from tunnelplane.bypass.decision import ACK, HIT, decide
+from tunnelplane.bypass.decision import ACK, HIT, Decisions, decide
 from tunnelplane.bypass.ordering import Inbox, Mark, Outbox, weight
-from tunnelplane.core.pump import Budget, Outlet, Route, RouteCounts, Stream
+from tunnelplane.cluster.brokers import Broker
+from tunnelplane.cluster.envelopes import Item, LegName, LocalItem, Open, OpenDetails
+from tunnelplane.core.pump import Budget, Framing, Route, RouteCounts, Stream
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import Close
-
-if TYPE_CHECKING:
-    from tunnelplane.bypass.switchboard import Switchboard, Terms
 
 _NOTHING_ROUTED: Final = RouteCounts(0, 0, 0, False)
 _BROKER_FULL: Final = closes.path_lost(
     "the queue to the broker is full", "check the broker's health and its link to the gateway"
 )
+_FAILED: Final = closes.error("the gateway failed to pass a message on")
 
 
-class Leg(ABC):
+class LegOwner(Protocol):
+    """The tunnel that a leg belongs to."""
+
+    def deliver(self, leg: "Leg", message: pb.UpstreamMessage) -> None:
+        """Give this leg's session the next message from the far side."""
+
+    def reset(self, close: Close) -> None: ...
+
+    def route_allowance(self) -> int | None:
+        """The bytes that a route may pass unseen by Python: 0 is no limit, None is no route."""
+
+    def count_routed(self, leg: "Leg", payload_bytes: int, fin: bool) -> None:
+        """A route has taken this much more from the leg's session."""
+
+
+class Paths(Protocol):
+    """What a leg needs of its gateway's `LegTable`."""
+
+    broker: Broker
+    bypass_enabled: bool
+    queue_capacity: int
+    decisions: Decisions
+    now: Callable[[], float]
+
+    def watch(self, leg: "Leg") -> None: ...
+
+    def unwatch(self, leg: "Leg") -> None: ...
+
+
+class Leg:
+    """One session's side of a tunnel: an outlet to that session, and a path for what it sends."""
+
     __slots__ = (
-        "_harvested",
-        "_inbox",
+        "_budget",
+        "_counted",
+        "_data_type",
+        "_paths",
         "_route",
-        "board",
-        "budget",
-        "data_type",
         "ended",
         "far_gateway",
+        "far_side_reset",
         "id",
+        "inbox",
         "is_caller",
+        "name",
         "outbox",
         "outlet",
+        "owner",
         "peer",
         "stream",
-        "wire_id",
     )
 
     def __init__(
         self,
-        board: "Switchboard",
-        *,
+        owner: LegOwner,
+        paths: Paths,
+        name: LegName,
         stream: Stream,
         id: str,
-        outlet: Outlet,
-        budget: Budget,
-        wire_id: str,
-        is_caller: bool,
+        framing: Framing,
         data_type: str,
+        budget: Budget,
     ) -> None:
-        self.board = board
+        self.owner = owner
+        self.name = name
+        self.is_caller = name[1]
         self.stream = stream
+        # The tunnel's id on that stream.
         self.id = id
-        self.outlet = outlet
-        self.budget = budget
-        self.wire_id = wire_id
-        self.is_caller = is_caller
-        self.data_type = data_type
+        self.outlet = stream.open_outlet(id, framing, budget)
         # Empty until it is connected.
         self.far_gateway = ""
         # The far leg, if it is on this gateway.
         self.peer: Leg | None = None
+        # Set when a far gateway needs no reset from us.
+        self.far_side_reset = False
         self.ended = False
         self.outbox = Outbox()
-        self._inbox = Inbox()
+        self.inbox = Inbox()
+        self._paths = paths
+        self._budget = budget
+        self._data_type = data_type
         self._route: Route | None = None
-        self._harvested = _NOTHING_ROUTED
+        self._counted = _NOTHING_ROUTED
 
-    @abstractmethod
-    def deliver(self, message: pb.UpstreamMessage) -> None:
-        """Give this leg's session the next message from the far side."""
+    @property
+    def far_name(self) -> LegName:
+        return self.name[0], not self.is_caller
 
-    @abstractmethod
-    def finish(self, close: Close) -> None:
-        """Tell this leg's session, behind what is queued for it, and `end` if it has not."""
-
-    @abstractmethod
-    def route_allowance(self) -> int | None:
-        """The bytes that may pass this leg unseen by Python: 0 is no limit, None is no frame."""
-
-    @abstractmethod
-    def count_routed(self, received: int, sent: int, fin: bool) -> None:
-        """Payload bytes that a route has taken from this leg's session, or given to it."""
+    @property
+    def queued(self) -> int:
+        return self.outlet.queued + self.outbox.under_way
 
     # Sending
 
-    def pass_open(self, terms: "Terms", item: bytes) -> None:
-        if not self.board.publish_open(self, terms, self._number(item), item):
-            self.reset(_BROKER_FULL)
+    def pass_open(self, details: OpenDetails, message: pb.UpstreamMessage, size: int) -> None:
+        if self.peer is not None:
+            self.pass_control(message, size)
+        else:
+            item = message.SerializeToString()
+            self._publish(Open(self.name[0], details, self._number(item), item))
 
-    def pass_control(self, item: bytes) -> None:
-        """Send an encoded UpstreamMessage that is no frame."""
+    def pass_control(self, message: pb.UpstreamMessage, size: int) -> None:
+        """Send a message that is no frame, of about `size` bytes. It always takes the broker."""
+        broker, peer = self._paths.broker, self.peer
+        if peer is not None:
+            if peer.ended:
+                return
+            # A batch is delivered before the pump takes the next frame, so the route may stay.
+            if self.outbox.settled and broker.add_to_batch(LocalItem(peer.name, message), size):
+                return
         self.unroute()
-        self._send(item, direct=self.board.broker.problem is not None)
+        self._send(message.SerializeToString(), direct=broker.problem is not None)
 
     def pass_frame(self, kind: str, message: pb.UpstreamMessage, item: bytes | None) -> None:
         """Send a frame. `item` is its encoding, if that is at hand."""
         self.unroute()
-        board, peer = self.board, self.peer
+        paths, peer = self._paths, self.peer
         result = decide(
-            enabled=board.bypass_enabled,
+            enabled=paths.bypass_enabled,
             local=peer is not None,
-            full=kind != ACK and peer is not None and peer.outlet.queued >= board.queue_capacity,
-            broker_up=board.broker.problem is None,
+            full=kind != ACK and peer is not None and peer.outlet.queued >= paths.queue_capacity,
+            broker_up=paths.broker.problem is None,
         )
-        board.decisions[kind, result] += 1
+        paths.decisions[kind, result] += 1
+        if peer is not None and peer.ended:
+            return
         if result == HIT and peer is not None and self.outbox.settled:
-            if not peer.ended:
-                peer.deliver(message)
-                self.try_route()
-                peer.try_route()
+            peer.deliver(message)
+            self.route_both()
         else:
             self._send(item or message.SerializeToString(), direct=result == HIT)
 
     def _send(self, item: bytes, *, direct: bool) -> None:
-        peer = self.peer
-        if peer is not None and peer.ended:
-            return
         number = self._number(item)
-        if direct and peer is not None:
-            peer.receive(number, item)
-        elif not self.board.publish(self, number, item):
-            self.reset(_BROKER_FULL)
+        if direct and self.peer is not None:
+            self.peer.receive(number, item)
+        else:
+            self._publish(Item(self.far_name, number, item))
+
+    def _publish(self, envelope: Open | Item) -> None:
+        if not self._paths.broker.publish(self.far_gateway, envelope):
+            self.owner.reset(_BROKER_FULL)
 
     def _number(self, item: bytes) -> int:
         if self.outbox.settled:
-            self.board.watch(self)
-        self.budget.charge(weight(item))
-        return self.outbox.number(item, self.board.now())
+            self._paths.watch(self)
+        self._budget.charge(weight(item))
+        return self.outbox.number(item, self._paths.now())
 
     def confirm(self, mark: Mark) -> None:
         """The far leg has released everything up to `mark`."""
-        if freed := self.outbox.confirm(mark, self.board.now()):
-            self.budget.charge(-freed)
+        if freed := self.outbox.confirm(mark, self._paths.now()):
+            self._budget.charge(-freed)
             if self.outbox.settled:
-                self.board.unwatch(self)
-                self.try_route()
+                self._paths.unwatch(self)
+                self.route()
 
     def write_off(self) -> None:
         """Stop waiting for what is under way. Only for when one of the legs has ended."""
@@ -152,90 +190,69 @@ class Leg(ABC):
     # Receiving
 
     def receive(self, number: int, item: bytes) -> None:
-        self._inbox.put(number, item)
-        has_released = False
-        while not self.ended and (released := self._inbox.take()) is not None:
-            has_released = True
-            try:
-                self.deliver(pb.UpstreamMessage.FromString(released))
-            except Exception:
-                self.reset(closes.error("the gateway failed to pass a message on"))
-                raise
-        if has_released and self.peer is not None:
-            self.peer.confirm(self._inbox.mark)
+        self.inbox.put(number, item)
+        while not self.ended and (released := self.inbox.take()) is not None:
+            self.deliver(pb.UpstreamMessage.FromString(released))
+        if self.peer is not None:
+            self.peer.confirm(self.inbox.mark)
 
-    @property
-    def received(self) -> Mark:
-        return self._inbox.mark
+    def deliver(self, message: pb.UpstreamMessage) -> None:
+        try:
+            self.owner.deliver(self, message)
+        except Exception:
+            self.owner.reset(_FAILED)
+            raise
 
     # The route in the pump
 
-    def try_route(self) -> None:
+    def route(self) -> None:
         """Let the pump pass this leg's frames, if it would decide as `pass_frame` does."""
-        board, peer = self.board, self.peer
+        paths, peer = self._paths, self.peer
         if self._route is not None or peer is None or self.ended or peer.ended:
             return
-        if not (board.bypass_enabled and self.outbox.settled):
+        if not (paths.bypass_enabled and self.outbox.settled):
             return
-        ours, theirs = self.route_allowance(), peer.route_allowance()
-        if ours is not None and theirs is not None:
+        if (allowance := self.owner.route_allowance()) is not None:
             self._route = self.stream.route(
-                self.id, peer.outlet, capacity=board.queue_capacity, max_bytes=ours or theirs
+                self.id, peer.outlet, capacity=paths.queue_capacity, max_bytes=allowance
             )
-            self._route.watch(self.harvest)
+            self._route.watch(self._count_routed)
+
+    def route_both(self) -> None:
+        if self.peer is not None:
+            self.route()
+            self.peer.route()
 
     def unroute(self) -> None:
         if self._route is not None:
             self._route.remove()
-            self.harvest()
-            self._route, self._harvested = None, _NOTHING_ROUTED
-
-    def harvest(self) -> None:
-        """Count what the route has passed since the last call."""
-        if self._route is None or self.peer is None:
-            return
-        before, now = self._harvested, self._route.counts()
-        if now != before:
-            self._harvested = now
-            self.board.decisions[self.data_type, HIT] += now.data_frames - before.data_frames
-            self.board.decisions[ACK, HIT] += now.ack_frames - before.ack_frames
-            moved = now.payload_bytes - before.payload_bytes
-            self.count_routed(moved, 0, now.fin)
-            self.peer.count_routed(0, moved, False)
-
-    # Ending
+            self._count_routed()
+            self._route, self._counted = None, _NOTHING_ROUTED
 
     def unroute_both(self) -> None:
         self.unroute()
         if self.peer is not None:
             self.peer.unroute()
 
+    def _count_routed(self) -> None:
+        """Count what the route has passed since the last call."""
+        if self._route is not None and (now := self._route.counts()) != self._counted:
+            before, self._counted = self._counted, now
+            decisions = self._paths.decisions
+            decisions[self._data_type, HIT] += now.data_frames - before.data_frames
+            decisions[ACK, HIT] += now.ack_frames - before.ack_frames
+            self.owner.count_routed(self, now.payload_bytes - before.payload_bytes, now.fin)
+
+    # Ending
+
     def end(self) -> None:
         """Take nothing more from either side. What this leg has sent still goes on."""
         self.ended = True
         self.unroute_both()
-        self._inbox.clear()
-        self.board.remove(self)
+        self.inbox.clear()
         if (peer := self.peer) is not None:
             peer.write_off()
             if peer.ended:
                 self.write_off()
                 # Without the cycle, both are freed now and not at the next collection.
                 peer.peer = self.peer = None
-
-    def reset(self, close: Close) -> None:
-        """End both sides now, and drop what is queued. This never waits for the broker."""
-        peer = self.peer
-        if peer is not None:
-            peer.drop(close)
-        elif self.far_gateway not in ("", self.board.gateway_id):
-            self.board.reset_far_side(self, close)
-        self.drop(close)
-
-    def drop(self, close: Close) -> None:
-        """End this side now. If it has ended, `close` replaces what its session has not read."""
-        if not self.ended or self.outlet.queued:
-            self.unroute_both()
-            self.outlet.discard()
-            self.finish(close)
-        self.write_off()

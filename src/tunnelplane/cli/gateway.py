@@ -84,7 +84,7 @@ def command(
                 logs.configure(managed.config.logging.level, managed.config.logging.format)
 
             def shut_down() -> None:
-                if not managed.gateway.hub.draining:  # a second signal would cut the drain short
+                if not managed.gateway.draining:  # a second signal would cut the drain short
                     signal.raise_signal(signal.SIGTERM)
 
             lifecycle.on_drain = managed.gateway.drain

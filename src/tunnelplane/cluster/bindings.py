@@ -25,8 +25,14 @@ class Binding(NamedTuple):
     instance: str
 
 
+def split_name(name: str) -> tuple[str, str]:
+    """The service and the hash in a binding's name."""
+    service, _, digest = name.partition(" ")
+    return service, digest
+
+
 class Bindings(Protocol):
-    """Any method may raise RegistryUnavailable."""
+    """A store of sticky bindings. Any method may raise RegistryUnavailable."""
 
     async def find(self, owner: str, name: str) -> str:
         """The instance, or nothing. This counts as a use."""
@@ -50,7 +56,7 @@ class _Saved(msgspec.Struct):
 
 
 class FileBindings:
-    """Those of a lone gateway: in memory, and in a file if it has a `path`."""
+    """The bindings of a lone gateway: in memory, and in a file if it has a `path`."""
 
     def __init__(self, path: Path | None) -> None:
         self._path = path

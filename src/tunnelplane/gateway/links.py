@@ -1,26 +1,27 @@
-"""Clients' connections: accepting them, bounding those without a login, and keeping them alive."""
+"""Clients' links: accepting them, bounding those without a login, and keeping them alive."""
 
 import socket
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from typing import Final
 
 import trio
 
-from tunnelplane.core.pump import LinkEnd, LinkFault, Stream, StreamHandler, TlsContext
+from tunnelplane.core.pump import LinkEnd, LinkFault, Pump, Stream, StreamHandler, TlsContext
 from tunnelplane.gateway.anonymous_links import MAX_LINKS, Lobby, source_of
-from tunnelplane.gateway.hub import Hub
-from tunnelplane.gateway.logins import LOGIN_SECONDS, FailedLogins, Login
+from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.logs import Throttle, get_logger
-from tunnelplane.net.sockets import format_address
+from tunnelplane.net.sockets import accept_forever, format_address
 from tunnelplane.wire.grpc import Headers
 
 log = get_logger(__name__)
 
+LOGIN_SECONDS: Final = 30
 # A little past a stream's own deadline, so that a silent stream is told why.
 _ANONYMOUS_SECONDS: Final = LOGIN_SECONDS + 2
 # The silence before a ping, and the wait for its answer. Each may take a tick longer.
 _BASE_KEEPALIVE: Final = (30, 10)
 _EXTENDED_KEEPALIVE: Final = (9, 4)
-_POLL_SECONDS: Final = 0.02
 _REMEDIES: Final = {
     LinkFault.TLS: "check that the client uses TLS, trusts this gateway's CA and, under mTLS,"
     " has a certificate",
@@ -30,20 +31,38 @@ _REMEDIES: Final = {
 }
 
 
+@dataclass(eq=False)
 class Links:
-    """One timer serves them all: one each would keep a gateway with many idle clients busy."""
+    """The owner of a gateway's links.
 
-    def __init__(self, hub: Hub, tls: TlsContext | None) -> None:
-        self.hub = hub
-        self.tls = tls
-        self.failed_logins = FailedLogins()
-        # Streams that have not sent their init.
-        self.silent_streams = 0
+    One timer serves them all: one each would keep a gateway with many idle clients busy.
+    """
+
+    pump: Pump
+    tls: TlsContext | None
+    metrics: GatewayMetrics
+    on_stream: Callable[["ClientLink", Stream, Headers], StreamHandler]
+
+    def __post_init__(self) -> None:
+        # Set once it accepts no more, and its last link has ended.
+        self.closed = trio.Event()
+        self._accepting = trio.CancelScope()
         self.throttle = Throttle(burst=20)
         self.all: set[ClientLink] = set()
         self.lobby: Lobby[ClientLink] = Lobby()
 
-    def accept(self, sock: socket.socket) -> None:
+    async def serve(self, listeners: list[socket.socket]) -> None:
+        async with trio.open_nursery() as nursery:
+            with self._accepting:
+                await accept_forever(listeners, lambda sock: self._accept(sock, nursery))
+            for listener in listeners:
+                listener.close()
+        self.closed.set()
+
+    def stop_accepting(self) -> None:
+        self._accepting.cancel()
+
+    def _accept(self, sock: socket.socket, nursery: trio.Nursery) -> None:
         try:
             address = sock.getpeername()
         except OSError:  # It has gone already.
@@ -51,10 +70,10 @@ class Links:
             return
         source = source_of(address[0])
         if self.lobby.is_full and not self._make_room(source):
-            self.hub.metrics.links_dropped["too_many"] += 1
+            self.metrics.links_dropped["too_many"] += 1
             sock.close()
             return
-        self.hub.nursery.start_soon(ClientLink(self, sock, source, format_address(address)).run)
+        nursery.start_soon(ClientLink(self, sock, source, format_address(address)).run)
 
     def _make_room(self, source: str) -> bool:
         link = self.lobby.who_gives_way(source, trio.current_time())
@@ -79,6 +98,8 @@ class Links:
 
 
 class ClientLink:
+    """One client's link, and the owner of the tasks of its streams."""
+
     def __init__(self, links: Links, sock: socket.socket, source: str, peer: str) -> None:
         self.links = links
         self.source = source
@@ -86,7 +107,7 @@ class ClientLink:
         self.silent_streams = 0
         self.login_deadline = 0.0
         self._sock = sock
-        self._link = links.hub.pump.server_link(sock, links.tls, self._on_stream)
+        self._link = links.pump.server_link(sock, links.tls, self._on_stream)
         self._scope = trio.CancelScope()
         self._nursery: trio.Nursery
         self._sessions = 0
@@ -109,9 +130,10 @@ class ClientLink:
             log.exception("a link has failed", peer=self.peer)
 
     def _on_stream(self, stream: Stream, headers: Headers) -> StreamHandler:
-        login = Login(self, stream, headers)
-        self._nursery.start_soon(login.run)
-        return login
+        return self.links.on_stream(self, stream, headers)
+
+    def start_soon(self, task: Callable[[], Awaitable[None]]) -> None:
+        self._nursery.start_soon(task)
 
     def _report(self, end: LinkEnd) -> None:
         if remedy := _REMEDIES.get(end.fault):
@@ -140,7 +162,7 @@ class ClientLink:
         self.login_deadline = min(self.login_deadline, trio.current_time() + 1)
 
     def drop(self, reason: str) -> None:
-        self.links.hub.metrics.links_dropped[reason] += 1
+        self.links.metrics.links_dropped[reason] += 1
         self.links.lobby.discard(self.source, self)
         self._scope.cancel()
 
@@ -160,11 +182,8 @@ class ClientLink:
             self.drop("silent")
 
     async def answers_ping(self, seconds: float) -> bool:
-        began = trio.current_time()
-        self._link.ping()
-        while self in self.links.all and trio.current_time() - began < seconds:
-            await trio.sleep(_POLL_SECONDS)
-            if self._link.silence() < trio.current_time() - began:
+        with trio.move_on_after(seconds):
+            if await self._link.wait_heard():
                 return True
         self.drop_soon()
         return False

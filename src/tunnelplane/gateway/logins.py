@@ -1,31 +1,31 @@
 """A stream's way from its first byte to a session: the key, the identity's lock, the ack."""
 
-import time
 import uuid
 from collections import OrderedDict
-from typing import TYPE_CHECKING, Final
+from dataclasses import dataclass
+from typing import Final
 
 import trio
 from google.protobuf.message import DecodeError
 
 from tunnelplane.bypass.ordering import weight
-from tunnelplane.cluster.registries import Holder, RegistryUnavailable
 from tunnelplane.core.pump import Stream
-from tunnelplane.gateway.holders import Details
+from tunnelplane.gateway.dispatcher import Dispatcher
+from tunnelplane.gateway.in_force import InForce
+from tunnelplane.gateway.links import LOGIN_SECONDS, ClientLink
+from tunnelplane.gateway.metrics import GatewayMetrics
+from tunnelplane.gateway.outcomes import Reporter
 from tunnelplane.gateway.policy import LoginRefused, Principal
-from tunnelplane.gateway.sessions import Session, has_extension
+from tunnelplane.gateway.session import Session
+from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.logs import get_logger
 from tunnelplane.version import VERSION
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
 from tunnelplane.wire.limits import EXTENSION_URI, MIB
 
-if TYPE_CHECKING:
-    from tunnelplane.gateway.links import ClientLink
-
 log = get_logger(__name__)
 
-LOGIN_SECONDS: Final = 30
 # Past this many streams without an init, a link may have only one.
 MAX_SILENT_STREAMS: Final = 2048
 # What a client with a good key may send before its identity is locked.
@@ -52,12 +52,34 @@ class FailedLogins:
         return count >= FREE_FAILURES
 
 
-class Login:
-    """A stream's handler. Once there is a session, it passes everything on to that."""
+@dataclass(eq=False)
+class Logins:
+    """The starter of a `Login` for each new stream, with what they all need."""
 
-    def __init__(self, link: "ClientLink", stream: Stream, headers: Headers) -> None:
+    in_force: InForce
+    sessions: SessionTable
+    dispatcher: Dispatcher
+    metrics: GatewayMetrics
+    reporter: Reporter
+
+    def __post_init__(self) -> None:
+        self.failures = FailedLogins()
+        # Streams that have not sent their init.
+        self.silent_streams = 0
+
+    def start(self, link: ClientLink, stream: Stream, headers: Headers) -> "Login":
+        login = Login(self, link, stream, headers)
+        link.start_soon(login.run)
+        return login
+
+
+class Login:
+    """The handler of one stream. Once it has a session, messages go to the dispatcher."""
+
+    def __init__(self, logins: Logins, link: ClientLink, stream: Stream, headers: Headers) -> None:
         self._link = link
-        self._hub = link.links.hub
+        self._logins = logins
+        self._dispatch = logins.dispatcher.on_message
         self._stream = stream
         self._spoke = trio.Event()
         self._init = pb.InitConnection()
@@ -70,10 +92,10 @@ class Login:
         self._answered = False
         self._silent = True
         link.silent_streams += 1
-        link.links.silent_streams += 1
+        logins.silent_streams += 1
         if status := check_request(headers):
             self._fail(LoginRefused(status.code, status.message, ""))
-        elif link.silent_streams > 1 and link.links.silent_streams > MAX_SILENT_STREAMS:
+        elif link.silent_streams > 1 and logins.silent_streams > MAX_SILENT_STREAMS:
             self._fail(LoginRefused(Code.UNAVAILABLE, "too many streams have sent no init", ""))
 
     def on_headers(self, headers: Headers) -> None:
@@ -81,7 +103,7 @@ class Login:
 
     def on_message(self, message: bytes) -> None:
         if self._session is not None:
-            self._session.on_message(message)
+            self._dispatch(self._session, message)
         elif self._silent:
             self._take_init(message)
         elif self._refusal is None:
@@ -113,7 +135,8 @@ class Login:
             return
         self._init = message.init
         try:
-            self._principal = self._hub.policy.authenticate(message.init, str(uuid.uuid4()))
+            policy = self._logins.in_force.policy
+            self._principal = policy.authenticate(message.init, str(uuid.uuid4()))
         except LoginRefused as refusal:
             self._fail(refusal)
 
@@ -127,11 +150,11 @@ class Login:
         if self._silent:
             self._silent = False
             self._link.silent_streams -= 1
-            self._link.links.silent_streams -= 1
+            self._logins.silent_streams -= 1
             self._spoke.set()
 
     async def run(self) -> None:
-        """Log in, and last as long as the session and its undecided calls."""
+        """Log in, and last as long as the session and its undecided tunnels."""
         with trio.move_on_after(LOGIN_SECONDS):
             await self._spoke.wait()
         if self._silent:
@@ -158,7 +181,7 @@ class Login:
         if self._refusal is None:
             self._finish(Status(Code.INVALID_ARGUMENT, "the stream ended before its init"))
             return
-        failed = self._link.links.failed_logins
+        failed = self._logins.failures
         if failed.is_one_too_many(self._link.source, trio.current_time()):
             await trio.sleep(FAILURE_DELAY_SECONDS)
             self._refuse(self._refusal, audited=False)
@@ -167,15 +190,8 @@ class Login:
             self._refuse(self._refusal)
 
     def _refuse(self, refusal: LoginRefused, *, audited: bool = True) -> None:
-        hub, link = self._hub, self._link
-        hub.metrics.count_login(self._principal, refusal.status.code.name.lower())
-        if audited:
-            hub.audit.login_refused(refusal, link.peer)
-        else:
-            hub.metrics.unaudited_refusals += 1
-        hub.note_denial(link.peer, "", refusal.cause, refusal.remedy)
-        link.links.throttle(
-            log.warning, "login refused", peer=link.peer, cause=refusal.cause, remedy=refusal.remedy
+        self._logins.reporter.report_login(
+            refusal, self._principal, self._link.peer, audited=audited
         )
         self._finish(refusal.status)
 
@@ -189,33 +205,30 @@ class Login:
             self._stream.send_headers(RESPONSE_HEADERS)
 
     async def _log_in(self, principal: Principal, nursery: trio.Nursery) -> Session:
-        hub, init = self._hub, self._init
+        sessions, metrics, init = self._logins.sessions, self._logins.metrics, self._init
         ack = self._negotiate(principal)
-        topic = str(principal.topic)
-        if topic in hub.claiming:
-            raise LoginRefused(Code.UNAVAILABLE, f"another login as {topic} is under way", "retry")
-        hub.claiming.add(topic)
+        details = await sessions.lock_identity(principal, init)
         try:
-            await self._lock_identity(principal, ack)
-            self._check_admission(principal)
-        except RegistryUnavailable as error:
-            raise LoginRefused(Code.UNAVAILABLE, error.cause, error.remedy) from None
+            self._check_last(principal)
         except LoginRefused:
-            hub.registry.release(topic, principal.session_id)
+            sessions.unlock_identity(principal)
             raise
-        finally:
-            hub.claiming.remove(topic)
+        ack.resumed = details.reconnections > 0
+        ack.initial_connection_unix_ms = details.first_connected_ms
+        ack.reconnection_count = details.reconnections
 
-        session = Session(hub, self._link, self._stream, principal, nursery, init)
-        hub.add_session(session)
+        session = Session(self._link, self._stream, principal, init, nursery, sessions.remove)
+        sessions.add(session)
         self._link.add_session(extended=session.extended)
-        hub.metrics.count_login(principal, "success")
-        hub.metrics.reconnects += bool(init.resume_session_id)
+        metrics.count_login(principal, "success")
+        metrics.reconnects += bool(init.resume_session_id)
         self._send_headers()
         session.send(pb.DownstreamMessage(connection_ack=ack))
         if principal.topic.workspace:
             session.send(pb.DownstreamMessage(config=pb.ConfigSnapshot()))
-        log.info("session started", identity=topic, session=session.id, peer=self._link.peer)
+        log.info(
+            "session started", identity=session.topic, session=session.id, peer=self._link.peer
+        )
         return session
 
     def _negotiate(self, principal: Principal) -> pb.ConnectionAck:
@@ -224,7 +237,7 @@ class Login:
             assigned_id=str(principal.topic) if principal.assigned else "",
             server_supported_extensions=[EXTENSION_URI],
             server_version=VERSION,
-            caller_memory_bytes=self._hub.quotas.max_caller_memory_bytes,
+            caller_memory_bytes=self._logins.in_force.config.quotas.proxy.max_caller_memory_bytes,
         )
         missing = ""
         for asked in self._init.extensions:
@@ -244,43 +257,15 @@ class Login:
             raise LoginRefused(Code.FAILED_PRECONDITION, cause, "do not require it")
         return ack
 
-    async def _lock_identity(self, principal: Principal, ack: pb.ConnectionAck) -> None:
-        hub, topic, replaces = self._hub, str(principal.topic), self._init.resume_session_id
-        extended = has_extension(self._init) and not self._init.relays_inbound
-        details = Details(extended, int(time.time() * 1000), 0)
-        old = await hub.registry.locate(topic) if replaces else None
-        if old is not None and (old.session_id, old.key) == (replaces, principal.key_hash):
-            before = Details.decode(old.details)
-            details = Details(extended, before.first_connected_ms, before.reconnections + 1)
-            ack.resumed = True
-        ack.initial_connection_unix_ms = details.first_connected_ms
-        ack.reconnection_count = details.reconnections
-
-        holder = Holder(hub.id, principal.session_id, principal.key_hash, details.encode())
-        granted, old = await hub.registry.claim(topic, holder, replaces)
-        if not granted and old is not None and old.key == holder.key:
-            alive = await hub.notes.is_alive(old)
-            if alive is None:
-                cause = f"the gateway that holds {topic} does not answer"
-                raise LoginRefused(Code.UNAVAILABLE, cause, "retry in a few seconds")
-            if not alive:
-                granted, old = await hub.registry.claim(topic, holder, old.session_id)
-        if not granted:
-            cause = f"DuplicateIdentityError: identity ({topic}) already connected"
-            remedy = "stop the other one, or use another instance name"
-            raise LoginRefused(Code.ALREADY_EXISTS, cause, remedy, principal.key_name)
-        if old is not None and old.gateway_id == hub.id:
-            hub.lock_lost(topic, old.session_id)
-
-    def _check_admission(self, principal: Principal) -> None:
-        """Made last, as any of this may change while the registry answers."""
-        hub = self._hub
+    def _check_last(self, principal: Principal) -> None:
+        """Check what may have changed while the registry answered."""
+        in_force = self._logins.in_force
         if self._refusal is not None:
             raise self._refusal
-        hub.policy.recheck_session(principal)
-        if hub.draining:
+        in_force.policy.recheck_session(principal)
+        if in_force.draining:
             raise LoginRefused(Code.UNAVAILABLE, "the gateway is shutting down", "use another one")
-        if len(hub.sessions) >= (limit := hub.config.quotas.max_connections):
+        if len(self._logins.sessions) >= (limit := in_force.config.quotas.max_connections):
             cause = f"the gateway has its limit of {limit} sessions"
             raise LoginRefused(Code.RESOURCE_EXHAUSTED, cause, "raise quotas.max_connections")
 
@@ -289,6 +274,6 @@ class Login:
         backlog, self._backlog = self._backlog, []
         for message in backlog:
             if not session.ended:
-                session.on_message(message)
+                self._dispatch(session, message)
         if self._end is not None:
             self.on_end(*self._end)

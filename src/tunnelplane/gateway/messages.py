@@ -2,140 +2,168 @@
 
 import time
 from collections import deque
-from typing import TYPE_CHECKING, Final
+from dataclasses import dataclass, field
+from typing import Final
 
 from google.protobuf.message import DecodeError
 
-from tunnelplane.cluster.registries import RegistryUnavailable
-from tunnelplane.core.pump import Framing, Outlet
+from tunnelplane.cluster.brokers import Broker
+from tunnelplane.cluster.envelopes import Note, SessionMessage, Undelivered
+from tunnelplane.cluster.registries import Registry, RegistryUnavailable
+from tunnelplane.core.pump import Framing, Pump
+from tunnelplane.gateway.audit.log import AuditLog
+from tunnelplane.gateway.in_force import InForce
+from tunnelplane.gateway.outcomes import Outcome, Reporter, Result
 from tunnelplane.gateway.policy import Action, Refused
+from tunnelplane.gateway.session import Session
+from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.closes import Close, CloseKind
+from tunnelplane.wire.closes import CloseKind
 from tunnelplane.wire.limits import KIB, MAX_ID_BYTES, MIB
 from tunnelplane.wire.operations import Operation, read_upstream
-
-if TYPE_CHECKING:
-    from tunnelplane.gateway.sessions import Session
 
 # With its envelope, it fits the 4 MiB that gRPC clients take by default.
 MAX_PAYLOAD_BYTES: Final = 4 * MIB - 64 * KIB
 # What may wait for the registry on the way in, and for the client on the way out.
 MAX_WAITING_BYTES: Final = 16 * MIB
 _OVERHEAD: Final = KIB
+_ERROR_CODES: Final = {
+    CloseKind.DENIED: "ERR_PERMISSION_DENIED",
+    CloseKind.UNAVAILABLE: "ERR_SV_UNAVAILABLE",
+}
 
 
-class Mailbox:
-    """One session's. Its messages are sent in order, by a task that runs while there are any."""
+@dataclass(slots=True)
+class _Waiting:
+    """One session's messages that wait for the registry, each with its size."""
 
-    __slots__ = ("_outlet", "_session", "_waiting", "_waiting_bytes")
+    messages: deque[tuple[pb.UpstreamMessage, int]] = field(default_factory=deque)
+    size: int = 0
 
-    def __init__(self, session: "Session") -> None:
-        self._session = session
-        self._waiting: deque[tuple[pb.UpstreamMessage, int]] | None = None
-        self._waiting_bytes = 0
-        self._outlet: Outlet | None = None
 
-    def take(self, kind: str, message: pb.UpstreamMessage, item: bytes) -> None:
-        session, size = self._session, len(item)
+@dataclass(eq=False)
+class Messages:
+    """The part that passes messages between sessions, in order for each sender."""
+
+    _in_force: InForce
+    _pump: Pump
+    _broker: Broker
+    _registry: Registry
+    _sessions: SessionTable
+    _audit: AuditLog
+    _reporter: Reporter
+
+    def __post_init__(self) -> None:
+        # A session is here for as long as a task of its own works its messages off.
+        self._waiting: dict[Session, _Waiting] = {}
+
+    def take(self, session: Session, kind: str, message: pb.UpstreamMessage, item: bytes) -> None:
+        waiting = self._waiting.get(session) or _Waiting()
         if kind == "resolve_authority_request":
-            response = session.hub.policy.resolve_authority(
+            response = self._in_force.policy.resolve_authority(
                 session.principal, message.resolve_authority_request, time.time()
             )
             session.send(pb.DownstreamMessage(resolve_authority_response=response))
         elif kind not in ("send", "connection_status_request"):
-            self._refuse_operation(item)
-        elif self._waiting_bytes + size > MAX_WAITING_BYTES:
+            _refuse_operation(session, item)
+        elif waiting.size + len(item) > MAX_WAITING_BYTES:
             request_id = getattr(message, kind).request_id
-            self.send_error("BACKPRESSURE", "too many messages wait; send slower", request_id)
+            _send_error(session, "BACKPRESSURE", "too many messages wait; send slower", request_id)
         else:
-            if self._waiting is None:
-                self._waiting = deque()
-                session.nursery.start_soon(self._work_off, self._waiting)
-            self._waiting.append((message, size + _OVERHEAD))
-            self._waiting_bytes += size + _OVERHEAD
+            if session not in self._waiting:
+                self._waiting[session] = waiting
+                session.start_soon(self._work_off, session, waiting)
+            waiting.messages.append((message, len(item) + _OVERHEAD))
+            waiting.size += len(item) + _OVERHEAD
 
-    def _refuse_operation(self, item: bytes) -> None:
+    def deliver(self, sender: str, note: SessionMessage) -> None:
+        """Queue a message for its target, or tell its sender's gateway why not."""
+        cause = "its target has left"
+        if (session := self._sessions.find(note.target_session)) is not None:
+            if (outlet := session.message_outlet) is None:
+                budget = self._pump.open_budget(2 * MAX_WAITING_BYTES, lambda: None)
+                outlet = session.stream.open_outlet("", Framing.STREAM, budget)
+                session.message_outlet = outlet
+            if outlet.queued < MAX_WAITING_BYTES:
+                outlet.send(note.message)
+                return
+            cause = f"{session.topic} reads too slowly"
+        self._broker.publish(sender, Note(Undelivered(note.source_session, note.request_id, cause)))
+
+    def report_undelivered(self, sender: str, note: Undelivered) -> None:
+        if (session := self._sessions.find(note.source_session)) is not None:
+            cause = f"a message was dropped: {note.cause}"
+            _send_error(session, "ERR_SV_UNAVAILABLE", cause, note.request_id)
+
+    async def _work_off(self, session: Session, waiting: _Waiting) -> None:
         try:
-            operation = read_upstream(item)
-        except DecodeError:
-            operation = Operation()
-        cause = f"this gateway does not implement {operation.name}"
-        self.send_error("ERR_NOT_IMPLEMENTED", cause, operation.request_id)
+            while waiting.messages:
+                message, size = waiting.messages.popleft()
+                if message.HasField("send"):
+                    await self._send(session, message.send)
+                else:
+                    await self._answer_status(session, message.connection_status_request)
+                waiting.size -= size
+        finally:
+            del self._waiting[session]
 
-    def send_error(self, code: str, text: str, request_id: str = "") -> None:
-        error = pb.ErrorResponse(
-            code=code,
-            message=text,
-            retryable=code in ("BACKPRESSURE", "ERR_SV_UNAVAILABLE"),
-            request_id=request_id[: 2 * MAX_ID_BYTES],
-        )
-        self._session.send(pb.DownstreamMessage(error=error))
-
-    def deliver(self, encoded: bytes) -> bool:
-        """Queue a message for this session, unless it is too far behind."""
-        session = self._session
-        if self._outlet is None:
-            budget = session.hub.pump.open_budget(2 * MAX_WAITING_BYTES, lambda: None)
-            self._outlet = session.stream.open_outlet("", Framing.STREAM, budget)
-        if self._outlet.queued >= MAX_WAITING_BYTES:
-            return False
-        self._outlet.send(encoded)
-        return True
-
-    async def _work_off(self, waiting: deque[tuple[pb.UpstreamMessage, int]]) -> None:
-        while waiting:
-            message, size = waiting.popleft()
-            if message.HasField("send"):
-                await self._send(message.send)
-            else:
-                await self._answer_status(message.connection_status_request)
-            self._waiting_bytes -= size
-        self._waiting = None
-
-    async def _answer_status(self, request: pb.ConnectionStatusRequest) -> None:
-        session = self._session
-        response, topic = session.hub.policy.connection_status(session.principal, request)
+    async def _answer_status(self, session: Session, request: pb.ConnectionStatusRequest) -> None:
+        response, topic = self._in_force.policy.connection_status(session.principal, request)
         if topic is not None:
             try:
-                response.connected = await session.hub.registry.locate(str(topic)) is not None
+                response.connected = await self._registry.locate(str(topic)) is not None
             except RegistryUnavailable as error:
                 response.ok, response.error = False, str(error)
         session.send(pb.DownstreamMessage(connection_status_response=response))
 
-    async def _send(self, message: pb.SendMessage) -> None:
+    async def _send(self, session: Session, message: pb.SendMessage) -> None:
         action = Action.of_message(message)
         try:
-            await self._route(action, message)
+            await self._route(session, action, message)
+            return
         except Refused as refusal:
-            self._refuse(message, action, refusal.close)
+            close = refusal.close
         except RegistryUnavailable as error:
-            self._refuse(message, action, closes.unavailable(error.cause, error.remedy))
+            close = closes.unavailable(error.cause, error.remedy)
+        self._reporter.report(Outcome(session, action, Result.REFUSED_BY_GATEWAY, close))
+        code = _ERROR_CODES.get(close.kind, "ERR_INVALID_ARGUMENT")
+        _send_error(session, code, close.detail, message.request_id)
 
-    async def _route(self, action: Action, message: pb.SendMessage) -> None:
-        session, hub = self._session, self._session.hub
+    async def _route(self, session: Session, action: Action, message: pb.SendMessage) -> None:
+        in_force = self._in_force
         if len(message.payload) > MAX_PAYLOAD_BYTES:
             cause = f"the payload is larger than {MAX_PAYLOAD_BYTES} bytes"
             raise Refused(closes.error(cause, "send it through a tunnel or as a request"))
-        target = hub.policy.check_target(session.principal, action, time.time())
-        if close := hub.why_unavailable():
+        target = in_force.policy.check_target(session.principal, action, time.time())
+        if close := in_force.why_unavailable():
             raise Refused(close)
-        holder = await hub.registry.locate(str(target))
+        holder = await self._registry.locate(str(target))
         if holder is None:
             raise Refused(closes.unavailable(f"{target} is not connected", "start it first"))
-        permit = hub.policy.permit(session.principal, action, target, time.time())
-        hub.audit.started(permit)
+        permit = in_force.policy.permit(session.principal, action, target, time.time())
+        self._audit.started(permit)
         encoded = pb.DownstreamMessage(msg=permit.incoming_message(message)).SerializeToString()
-        if not hub.notes.send_message(
-            holder, session, message.request_id[: 2 * MAX_ID_BYTES], encoded
-        ):
+        request_id = message.request_id[: 2 * MAX_ID_BYTES]
+        note = Note(SessionMessage(holder.session_id, session.id, request_id, encoded))
+        if not self._broker.publish(holder.gateway_id, note):
             raise Refused(closes.unavailable("the queue to the broker is full", "send slower"))
 
-    def _refuse(self, message: pb.SendMessage, action: Action, close: Close) -> None:
-        self._session.record_refusal(action, close)
-        code = "ERR_INVALID_ARGUMENT"
-        if close.kind is CloseKind.DENIED:
-            code = "ERR_PERMISSION_DENIED"
-        elif close.kind is CloseKind.UNAVAILABLE:
-            code = "ERR_SV_UNAVAILABLE"
-        self.send_error(code, close.detail, message.request_id)
+
+def _refuse_operation(session: Session, item: bytes) -> None:
+    try:
+        operation = read_upstream(item)
+    except DecodeError:
+        operation = Operation()
+    cause = f"this gateway does not implement {operation.name}"
+    _send_error(session, "ERR_NOT_IMPLEMENTED", cause, operation.request_id)
+
+
+def _send_error(session: Session, code: str, text: str, request_id: str) -> None:
+    error = pb.ErrorResponse(
+        code=code,
+        message=text,
+        retryable=code in ("BACKPRESSURE", "ERR_SV_UNAVAILABLE"),
+        request_id=request_id[: 2 * MAX_ID_BYTES],
+    )
+    session.send(pb.DownstreamMessage(error=error))

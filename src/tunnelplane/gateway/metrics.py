@@ -23,7 +23,7 @@ _OTHER: Final = "(other)"
 
 
 class Tally:
-    """The flows of one protocol to one service."""
+    """The live count and the bytes of one protocol's tunnels to one service."""
 
     __slots__ = ("live", "to_caller", "to_service")
 
@@ -39,6 +39,8 @@ class _Names(set[str]):
 
 
 class GatewayMetrics:
+    """The counters of one gateway."""
+
     def __init__(self) -> None:
         self.opens = Counter(dict.fromkeys(product(_PROTOCOLS, _OPEN_RESULTS), 0))
         self.closes = Counter(dict.fromkeys(product(_PROTOCOLS, _CLOSE_REASONS), 0))
@@ -46,8 +48,6 @@ class GatewayMetrics:
         self.reloads = {"applied": 0, "failed": 0}
         self.links_dropped = {"no_login": 0, "too_many": 0, "silent": 0}
         self.reconnects = self.unaudited_refusals = 0
-        # For a flow that has no instance yet, and so moves nothing.
-        self.unrouted = Tally()
         self.open_seconds = {name: Histogram(_OPEN_BUCKETS) for name in _PROTOCOLS}
         self.tallies: dict[tuple[str, str], Tally] = {}
         self._logins: Counter[tuple[str, str, str]] = Counter()

@@ -6,28 +6,45 @@ import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from operator import attrgetter
+from pathlib import Path
 from typing import Final, NoReturn
 
 import trio
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from tunnelplane.bypass.leg_table import LegTable
+from tunnelplane.cluster.bindings import FileBindings
 from tunnelplane.cluster.brokers import Broker, make_broker
+from tunnelplane.cluster.calls import Calls
+from tunnelplane.cluster.envelopes import Open, SessionMessage, Undelivered
 from tunnelplane.cluster.registries import Registry, make_registry
+from tunnelplane.cluster.router import EnvelopeRouter
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.gateway import GatewayConfig
+from tunnelplane.core.budget import Budgets
 from tunnelplane.core.pump import Pump
 from tunnelplane.core.pump_choice import open_pump
-from tunnelplane.gateway.audit.log import open_audit_log
+from tunnelplane.gateway.audit.log import AuditLog, open_audit_log
+from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.certificates import Tls, load_tls
-from tunnelplane.gateway.hub import Hub
+from tunnelplane.gateway.dispatcher import Dispatcher
+from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.links import Links
+from tunnelplane.gateway.logins import Logins
+from tunnelplane.gateway.messages import Messages
+from tunnelplane.gateway.metrics import GatewayMetrics
+from tunnelplane.gateway.opener import Opener
 from tunnelplane.gateway.operations import Operations
-from tunnelplane.gateway.policy import Policy
+from tunnelplane.gateway.operator_calls import OperatorAnswers
+from tunnelplane.gateway.outcomes import Reporter
+from tunnelplane.gateway.policy import LoginRefused, Policy
+from tunnelplane.gateway.session_table import SessionTable
+from tunnelplane.gateway.tunnel_table import TunnelTable
 from tunnelplane.logs import get_logger
 from tunnelplane.net.nurseries import open_background
-from tunnelplane.net.sockets import accept_forever, listen
+from tunnelplane.net.sockets import listen
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import TunnelplaneError
@@ -36,49 +53,130 @@ from tunnelplane.wire.grpc import Code, Status
 log = get_logger(__name__)
 
 _TICK_SECONDS: Final = 1.0
-_POLL_SECONDS: Final = 0.02
 # For the last messages to leave, once everything has been closed.
-_FAREWELL_SECONDS: Final = 1.0
+_HANG_UP_SECONDS: Final = 1.0
 _SHUTTING_DOWN: Final = "the gateway is shutting down"
 _FIXED_KEYS: Final = ("listen", "admin.listen", "store", "broker", "registry", "tenant_id")
 
 
 class Gateway:
-    """It is a Prometheus collector too."""
+    """A running gateway: it makes its parts, wires them, and is all that other packages see.
 
-    def __init__(self, hub: Hub, tls: Tls | None, address: Address, *, dev: bool) -> None:
+    It is also the Prometheus collector of all their metrics.
+    """
+
+    def __init__(
+        self,
+        id: str,
+        config: GatewayConfig,
+        address: Address,
+        pump: Pump,
+        broker: Broker,
+        registry: Registry,
+        audit: AuditLog,
+        *,
+        dev: bool,
+    ) -> None:
+        self.id = id
         self.address = address
-        self.hub = hub
-        self.links = Links(hub, tls and tls.context)
-        self.operations = Operations(hub)
         self._dev = dev
-        self._tls = tls
-        self._accepting = trio.CancelScope()
-        _warn_if_expired(tls)
+        self._pump = pump
+        self._broker = broker
+        self._registry = registry
+        self._audit = audit
+        self._tls = load_tls(pump, config.tls)
+        _warn_if_expired(self._tls)
+        self._in_force = in_force = InForce(config, Policy(config, dev=dev), broker, registry)
+        self._metrics = metrics = GatewayMetrics()
+        reporter = Reporter(metrics, audit)
+        self._router = router = EnvelopeRouter()
+        self._calls = calls = Calls(id, broker, registry, router)
+        self._file_bindings = FileBindings(_bindings_file(config))
+        bindings = registry.bindings or self._file_bindings
+        self._balancer = balancer = Balancer(registry, bindings, config)
+
+        self.legs = LegTable(id, broker, router)
+        self.legs.set_bypass(config.quotas.proxy.local_bypass_enabled)
+        self.sessions = sessions = SessionTable(id, registry, calls)
+        self.tunnels = tunnels = TunnelTable(
+            in_force, self.legs, Budgets(pump), balancer, metrics, reporter
+        )
+        opener = Opener(id, in_force, sessions, tunnels, balancer, audit, metrics, reporter)
+        messages = Messages(in_force, pump, broker, registry, sessions, audit, reporter)
+        router.on(Open, opener.take_remote_open)
+        router.on(SessionMessage, messages.deliver)
+        router.on(Undelivered, messages.report_undelivered)
+        dispatcher = Dispatcher(broker, sessions, opener, messages, metrics)
+        self.logins = Logins(in_force, sessions, dispatcher, metrics, reporter)
+        self.links = Links(pump, self._tls and self._tls.context, metrics, self.logins.start)
+
+        self.operations = Operations(calls, bindings)
+        OperatorAnswers(
+            id, in_force, pump, sessions, tunnels, balancer, metrics, reporter, audit.recent
+        ).serve(calls)
+
+    async def start(self, nursery: trio.Nursery, listeners: list[socket.socket]) -> None:
+        nursery.start_soon(self._file_bindings.run)
+        await nursery.start(self._broker.run, self._router)
+        await nursery.start(self._registry.run, self)
+        for task in (self.legs.run, self._calls.run, self._tick):
+            nursery.start_soon(task)
+        nursery.start_soon(self.links.serve, listeners)
+        tls, pump = self._tls is not None, self._pump.name
+        log.info("listening", address=self.address, pump=pump, tls=tls, gateway=self.id)
+
+    @property
+    def config(self) -> GatewayConfig:
+        return self._in_force.config
+
+    @property
+    def draining(self) -> bool:
+        return self._in_force.draining
+
+    @property
+    def stopped(self) -> bool:
+        return self._in_force.stopped
+
+    @property
+    def is_alone(self) -> bool:
+        return not self._registry.other_gateways()
 
     def why_not_ready(self) -> str | None:
-        if close := self.hub.why_unavailable():
+        if close := self._in_force.why_unavailable():
             return str(TunnelplaneError(close.cause, close.remedy))
-        if failure := self.hub.audit.failure:
+        if failure := self._audit.failure:
             return f"the audit log cannot be written: {failure}"
         return None
 
     def set_stopped(self, stopped: bool) -> None:
         """While stopped, this gateway refuses all that is new. Live tunnels go on, and resume."""
-        self.hub.stopped = stopped
+        self._in_force.stopped = stopped
+
+    def keep_recent_audit_records(self, keep: bool) -> None:
+        self._audit.keeps_recent = keep
+
+    def audit_admin_action(
+        self, action: str, request_id: str, actor: object, details: object
+    ) -> None:
+        self._audit.administered(action, request_id, actor, details)
+
+    def lock_lost(self, topic: str, session_id: str) -> None:
+        self.sessions.lock_lost(session_id)
+
+    def gateway_gone(self, gateway_id: str) -> None:
+        self.legs.gateway_gone(gateway_id)
 
     async def reload(self, read_config: Callable[[], GatewayConfig]) -> bool:
         """Apply all of a new file or, if any of it cannot be used, nothing. Says which."""
-        hub = self.hub
         try:
             config = await trio.to_thread.run_sync(read_config)
             self.apply(config, read_files=True)
         except ConfigError as error:
-            hub.metrics.reloads["failed"] += 1
+            self._metrics.reloads["failed"] += 1
             remedy = "correct the file and send SIGHUP again; until then the old one applies"
             log.error("reload failed", cause=str(error), remedy=remedy)
             return False
-        hub.metrics.reloads["applied"] += 1
+        self._metrics.reloads["applied"] += 1
         log.info(
             "reloaded", keys=len(config.keys), rules=len(config.acl), grants=len(config.grants)
         )
@@ -89,62 +187,69 @@ class Gateway:
 
         Without `read_files` it cannot fail for a config whose addresses and paths are the same.
         """
-        hub, tls = self.hub, self._tls
+        tls = self._tls
         for key in _FIXED_KEYS:
-            if attrgetter(key)(config) != attrgetter(key)(hub.config):
+            if attrgetter(key)(config) != attrgetter(key)(self.config):
                 remedy = "restart the gateway to apply it, or change it back"
                 raise ConfigError("cannot change in a reload", remedy, key=key)
-        if read_files or config.tls != hub.config.tls:
-            tls = load_tls(hub.pump, config.tls)
+        if read_files or config.tls != self.config.tls:
+            tls = load_tls(self._pump, config.tls)
             if (tls is None) != (self._tls is None):
                 raise ConfigError("cannot be turned on or off in a reload", "restart", key="tls")
             _warn_if_expired(tls)
         policy = Policy(config, dev=self._dev)
-        hub.audit.use(config.audit.path)
+        self._audit.use(config.audit.path)
         self._tls, self.links.tls = tls, tls and tls.context
-        hub.apply(config, policy)
+        self._in_force.config, self._in_force.policy = config, policy
+        self.legs.set_bypass(config.quotas.proxy.local_bypass_enabled)
+        self._balancer.configure(config)
+        self._file_bindings.use(_bindings_file(config))
+        for session in self.sessions:
+            try:
+                policy.recheck_session(session.principal)
+            except LoginRefused as refusal:
+                session.reset(closes.denied(refusal.cause, refusal.remedy), refusal.status)
+        self.tunnels.recheck_all()
 
     async def drain(self) -> None:
-        """Take nothing new, send the clients away, and wait for their flows up to the limit."""
-        hub = self.hub
-        hub.draining = True
-        self._accepting.cancel()
-        log.info("draining", sessions=len(hub.sessions))
-        for session in hub.sessions.values():
-            hub.withdraw(session)
+        """Take nothing new, send the clients away, and wait for their tunnels up to the limit."""
+        self._in_force.draining = True
+        self.links.stop_accepting()
+        log.info("draining", sessions=len(self.sessions))
+        for session in self.sessions:
+            self.sessions.withdraw(session)
             session.send_signal(pb.Signal.GRACEFUL_DISCONNECT, _SHUTTING_DOWN)
-        await _wait_until(
-            lambda: hub.board.is_idle and not hub.queued_bytes(), hub.config.drain_timeout_ms / 1000
-        )
-        for session in list(hub.sessions.values()):
-            session.abort(
+        with trio.move_on_after(self.config.drain_timeout_ms / 1000):
+            await self.tunnels.wait_empty()
+        for session in self.sessions:
+            session.reset(
                 closes.path_lost(_SHUTTING_DOWN), Status(Code.UNAVAILABLE, _SHUTTING_DOWN)
             )
         # Clients hang up first: a close from here could reset what they have yet to read.
-        await _wait_until(lambda: not self.links.all, _FAREWELL_SECONDS)
+        with trio.move_on_after(_HANG_UP_SECONDS):
+            await self.links.closed.wait()
 
     def collect(self) -> Iterator[Metric]:
-        hub = self.hub
-        hub.pump.report_routes()
-        yield from hub.board.decisions.collect()
-        yield from hub.metrics.collect(session.principal for session in hub.sessions.values())
-        yield from hub.board.broker.collect()
-        yield from hub.registry.collect()
+        self._pump.report_routes()
+        yield from self.legs.decisions.collect()
+        yield from self._metrics.collect(session.principal for session in self.sessions)
+        yield from self._broker.collect()
+        yield from self._registry.collect()
         pump = GaugeMetricFamily("tunnelplane_pump_info", "The pump in use.", labels=("pump",))
-        pump.add_metric((hub.pump.name,), 1)
+        pump.add_metric((self._pump.name,), 1)
         yield pump
         yield GaugeMetricFamily(
             "tunnelplane_gateway_queued_bytes",
             "Queued for clients or brokered.",
-            hub.queued_bytes(),
+            self.tunnels.queued_bytes(),
         )
         yield GaugeMetricFamily(
             "tunnelplane_audit_failing",
             "1 while the audit log cannot be written.",
-            hub.audit.failure is not None,
+            self._audit.failure is not None,
         )
         yield CounterMetricFamily(
-            "tunnelplane_audit_dropped_records", "Records that were lost.", hub.audit.dropped
+            "tunnelplane_audit_dropped_records", "Records that were lost.", self._audit.dropped
         )
         if self._tls is not None and self._tls.expires_at is not None:
             yield GaugeMetricFamily(
@@ -153,17 +258,12 @@ class Gateway:
                 self._tls.expires_at,
             )
 
-    async def _accept(self, listeners: list[socket.socket]) -> None:
-        with self._accepting:
-            await accept_forever(listeners, self.links.accept)
-        for listener in listeners:
-            listener.close()
-
     async def _tick(self) -> NoReturn:
         while True:
             await trio.sleep(_TICK_SECONDS)
             self.links.tick()
-            self.hub.tick()
+            self.tunnels.tick()
+            self._balancer.guards.prune(trio.current_time())
 
 
 def _warn_if_expired(tls: Tls | None) -> None:
@@ -172,10 +272,10 @@ def _warn_if_expired(tls: Tls | None) -> None:
         log.warning("certificate expired", cause="clients will not trust it", remedy=remedy)
 
 
-async def _wait_until(condition: Callable[[], bool], seconds: float) -> None:
-    with trio.move_on_after(seconds):
-        while not condition():
-            await trio.sleep(_POLL_SECONDS)
+def _bindings_file(config: GatewayConfig) -> Path | None:
+    """A cluster keeps its bindings in the registry."""
+    wanted = config.scheduling.persist_session_bindings and config.registry == "memory"
+    return config.session_bindings_file if wanted else None
 
 
 @asynccontextmanager
@@ -192,22 +292,14 @@ async def open_gateway(
     Raises ConfigError or TunnelplaneError.
     """
     id = secrets.token_hex(8)
-    policy = Policy(config, dev=dev)
     broker = make_broker(config.broker, id)
     registry = make_registry(config.registry, config.tenant_id, id)
     async with AsyncExitStack() as stack:
         listeners = stack.enter_context(listen(config.listen.host, config.listen.port))
         pump = pump or await stack.enter_async_context(open_pump())
-        tls = load_tls(pump, config.tls)
         audit = await stack.enter_async_context(open_audit_log(config.audit.path, id))
         nursery = await stack.enter_async_context(open_background())
-        hub = Hub(id, config, policy, pump, broker, registry, audit, nursery)
         address = Address(config.listen.host, listeners[0].getsockname()[1])
-        gateway = Gateway(hub, tls, address, dev=dev)
-        await nursery.start(broker.run, hub.board)
-        await nursery.start(registry.run, hub)
-        nursery.start_soon(hub.board.run)
-        nursery.start_soon(gateway._tick)
-        nursery.start_soon(gateway._accept, listeners)
-        log.info("listening", address=address, pump=pump.name, tls=tls is not None, gateway=id)
+        gateway = Gateway(id, config, address, pump, broker, registry, audit, dev=dev)
+        await gateway.start(nursery, listeners)
         yield gateway

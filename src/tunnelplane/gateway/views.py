@@ -1,10 +1,13 @@
 """What an operator is shown of a running cluster. Fields are only ever added."""
 
-from typing import Generic, TypeVar
+from collections.abc import Iterable
+from typing import Final, Generic, TypeVar
 
 import msgspec
 
 _T = TypeVar("_T")
+
+MAX_PAGE: Final = 1000
 
 
 class Page(msgspec.Struct, Generic[_T]):
@@ -63,7 +66,7 @@ class Denial(msgspec.Struct):
 
 
 class Totals(msgspec.Struct):
-    """One gateway's."""
+    """The counts of one gateway."""
 
     gateway: str
     pump: str
@@ -93,3 +96,14 @@ class BindingView(msgspec.Struct):
 class BindingEventView(BindingView):
     timestamp_unix: float
     action: str  # bound, moved or borrowed
+
+
+def merge_services(parts: Iterable[ServiceView]) -> list[ServiceView]:
+    merged: dict[str, ServiceView] = {}
+    for part in parts:
+        whole = merged.setdefault(part.name, ServiceView(part.name))
+        whole.instances += part.instances
+        whole.tunnels += part.tunnels
+        whole.bytes_from_caller += part.bytes_from_caller
+        whole.bytes_to_caller += part.bytes_to_caller
+    return [merged[name] for name in sorted(merged)]

@@ -18,7 +18,7 @@ async def test_a_new_key_is_shown_once_and_kept_only_as_a_hash(tmp_path, caplog)
     caplog.set_level("DEBUG")
     async with open_managed_plane(tmp_path) as plane:
         key = (await plane.post("/keys", {"name": "team/ci", "identities": ["ag::ci::*"]}))["key"]
-        assert hash_key(key) in [each.sha256 for each in plane.gateway.hub.config.keys]
+        assert hash_key(key) in [each.sha256 for each in plane.gateway.config.keys]
         shown = str([await plane.get("/keys"), await plane.get("/logs"), caplog.text])
         assert "team/ci" in shown and key not in shown and hash_key(key) not in shown
         assert key.encode() not in (plane.starter.directory / "tunnelplane.db").read_bytes()
@@ -61,7 +61,7 @@ async def test_a_rule_has_the_same_id_wherever_it_is_written(tmp_path):
         assert await sources(plane, "/acl") == {"a93c0217d893a686": "file"}
         assert refusal(await plane.api.post("/acl", json=RULE)) == (409, "exists")
         await plane.delete("/acl/a93c0217d893a686")
-        assert plane.gateway.hub.config.acl == ()
+        assert plane.gateway.config.acl == ()
         assert (await plane.post("/acl", RULE))["id"] == "a93c0217d893a686"
         [shown] = (await plane.get("/acl"))["items"]
         assert shown == RULE | {"id": "a93c0217d893a686", "access": 20, "source": "store"}

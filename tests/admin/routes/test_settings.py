@@ -11,7 +11,7 @@ async def test_a_scoped_change_is_applied_reported_and_audited(tmp_path):
         reply = ok(await plane.api.post("/proxy/compliance", json=patch, headers=headers))
         applied = {"policy": "always_hot_applied", "applied": True, "requires_restart": False}
         assert (reply["saved"], reply["warnings"], reply["runtime_apply"]) == (True, [], applied)
-        assert plane.gateway.hub.config.compliance.enabled
+        assert plane.gateway.config.compliance.enabled
         shown = await plane.get("/proxy/compliance")
         assert (shown["enabled"], shown["risk_cooldown_seconds"]) == (True, 9)
         assert shown.items() < (await plane.get("/proxy/metrics"))["compliance"].items()
@@ -34,7 +34,7 @@ async def test_the_store_wins_over_the_file_key_by_key_until_it_is_reset(tmp_pat
         assert config["stored"] == ["scheduling.max_wait_seconds"]
         assert config["scheduling"].items() > (scheduling | {"max_wait_seconds": 1}).items()
         await plane.delete("/config/scheduling.max_wait_seconds")
-        assert plane.gateway.hub.config.scheduling.max_wait_seconds == 2
+        assert plane.gateway.config.scheduling.max_wait_seconds == 2
         response = await plane.api.delete("/config/scheduling.max_wait_seconds")
         assert refusal(response) == (404, "not_found")
 
@@ -45,7 +45,7 @@ async def test_the_environment_wins_over_the_store_and_the_reply_says_so(tmp_pat
         reply = await plane.post("/proxy/bypass", {"local_bypass_enabled": True})
         assert not reply["runtime_apply"]["applied"]
         assert BYPASS in reply["warnings"][0]
-        assert not plane.gateway.hub.board.bypass_enabled
+        assert not plane.gateway.legs.bypass_enabled
 
 
 async def test_a_config_that_is_posted_back_stores_only_what_was_edited(tmp_path):
@@ -56,7 +56,7 @@ async def test_a_config_that_is_posted_back_stores_only_what_was_edited(tmp_path
         reply = await plane.post("/config", {"config": config})
         assert reply["warnings"] == ["password is blank, so the old one stays"]
         assert (await plane.get("/config"))["stored"] == ["quotas.max_connections"]
-        assert plane.gateway.hub.config.quotas.max_connections == 5
+        assert plane.gateway.config.quotas.max_connections == 5
 
 
 async def test_one_bad_value_refuses_the_whole_change(tmp_path):
@@ -85,7 +85,7 @@ async def test_operators_who_edit_at_once_lose_nothing(tmp_path):
                 nursery.start_soon(add_one)
             nursery.start_soon(plane.post, "/proxy/bypass", {"local_bypass_enabled": False})
             nursery.start_soon(plane.reload, lambda file: file.update(drain_timeout_ms=2000))
-        config = plane.gateway.hub.config
+        config = plane.gateway.config
         assert config.quotas.max_connections == 105
         assert (config.quotas.proxy.local_bypass_enabled, config.drain_timeout_ms) == (False, 2000)
 
@@ -118,5 +118,5 @@ async def test_a_change_that_cannot_be_saved_is_not_applied(tmp_path):
         response = await plane.api.post("/proxy/bypass", json={"local_bypass_enabled": False})
         assert refusal(response) == (500, "store_failed")
         assert "absent/store.db: No such file or directory; let the gateway" in response.text
-        assert plane.gateway.hub.board.bypass_enabled
+        assert plane.gateway.legs.bypass_enabled
         assert plane.audit() == []

@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from testbed.parts import Running, eventually, metric
-from tunnelplane.cluster.registries import Claim, Holder, MemoryRegistry, MemoryStore, Refusal
+from tunnelplane.cluster.registries import Claim, Holder, MemoryRegistry, MemoryStore, PinRefusal
 from tunnelplane.cluster.registries.redis import RedisRegistry
 
 PG = "sv::pg::1"
@@ -96,7 +96,7 @@ async def test_a_quota_holds_across_gateways(a, b, workspace):
         for number in range(1200):
             nursery.start_soon(pin, (a, b)[number % 2], str(number))
     assert list(results.values()).count(ON_A) == 10
-    assert list(results.values()).count(Refusal.OVER_QUOTA) == 1190
+    assert list(results.values()).count(PinRefusal.OVER_QUOTA) == 1190
     assert await a.part.pin("elsewhere", PG, "other", 1) == ON_A
     assert await a.part.pin("a request", PG) == ON_A
     for gateway, pin_id in [*results, *results]:
@@ -115,7 +115,7 @@ async def test_a_freed_slot_can_be_taken_at_once(a):
 
 
 async def test_an_offline_target_takes_no_slot(a):
-    assert await a.part.pin("1", PG, "prod", 1) is Refusal.OFFLINE
+    assert await a.part.pin("1", PG, "prod", 1) is PinRefusal.OFFLINE
     assert await a.part.count("prod") == 0
 
 

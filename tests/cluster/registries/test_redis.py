@@ -11,7 +11,7 @@ import trio
 from testbed.parts import Running, eventually, metric
 from testbed.processes import LOOPBACK
 from testbed.relay import Relay
-from tunnelplane.cluster.registries import Holder, Refusal, RegistryUnavailable, script
+from tunnelplane.cluster.registries import Holder, PinRefusal, RegistryUnavailable, script
 from tunnelplane.cluster.registries.redis import RedisRegistry
 
 MANUAL = Path(__file__).parents[3] / "docs/cluster.md"
@@ -117,7 +117,7 @@ async def test_lost_data_is_put_back_before_anything_is_granted(start, redis, fa
         with contextlib.suppress(RegistryUnavailable):
             return await b.part.pin("3", PG, "prod", 2)
 
-    assert await eventually(try_to_pin) is Refusal.OVER_QUOTA
+    assert await eventually(try_to_pin) is PinRefusal.OVER_QUOTA
     await answers(b.part.instances, "sv::pg", expected={PG: ON_A})
     assert await b.part.locate("sv::pg::draining") == ON_A
     assert await b.part.count("prod") == 2

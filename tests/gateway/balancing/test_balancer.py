@@ -3,13 +3,12 @@
 import itertools
 
 import pytest
-import trio
 import yaml
 
 from testbed.docs import example
 from testbed.parts import eventually
 from tests.gateway.rig import KEYS, DistantRegistry, Reason, key
-from tunnelplane.gateway.balancing import balancer as pins
+from tunnelplane.gateway.balancing import balancer
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 
@@ -30,7 +29,9 @@ class Fleet:
 
     async def leave(self, node, name):
         self.instances.pop(name).stream.finish(None)
-        await eventually(lambda: f"sv::pg::{name}" not in node.hub.services.get("sv::pg", ()))
+        await eventually(
+            lambda: f"sv::pg::{name}" not in node.gateway.sessions.instances_of("sv::pg")
+        )
 
     async def _arrival(self, kind):
         def receivers():
@@ -78,7 +79,7 @@ async def start(rig, names="ab", **settings):
 
 @pytest.fixture
 def settled(monkeypatch):
-    monkeypatch.setattr(pins, "SETTLE_SECONDS", 0)
+    monkeypatch.setattr(balancer, "SETTLE_SECONDS", 0)
 
 
 async def test_round_robin_shares_out_tunnels_and_requests(rig):
@@ -144,9 +145,9 @@ async def test_first_opens_that_race_agree_on_one_instance(rig):
     node, fleet = await start(rig, "abc", registry=DistantRegistry, services=IN_TURN)
     for number in range(9):
         fleet.caller.open(str(number), sticky_key="k")
-    await eventually(lambda: len(node.hub.calls) == 9)
-    assert len({call.instance for call in node.hub.calls.values()}) == 1
-    assert await node.hub.registry.count("prod") == node.hub.pins.guards.counts(0).in_flight == 9
+    await eventually(lambda: len(node.gateway.tunnels.started) == 9)
+    assert len({row.instance for row in (await node.gateway.operations.tunnels()).items}) == 1
+    assert await node.registry.count("prod") == (await node.totals()).total_account_in_flight == 9
 
 
 @pytest.mark.parametrize("how", ["leaves", "drains"])
@@ -237,7 +238,9 @@ async def test_refused_and_closed_tunnels_use_up_no_guard(rig):
         await fleet.caller.expect_close(Reason.QUOTA)
     fleet.caller.close(fleet.last_id)
     await node.assert_holds_nothing()
-    assert node.hub.pins.guards.counts(trio.current_time()) == (1, 0, 0)
+    totals = await node.totals()
+    assert totals.global_requests_in_last_minute == 1
+    assert totals.total_account_in_flight == totals.accounts_in_cooldown == 0
 
 
 @pytest.mark.parametrize(

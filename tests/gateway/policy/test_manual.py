@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 import yaml
+from msgspec import structs
 
 from testbed.docs import DOCS, example
 from tests.gateway.policy.asking import NOW, on_behalf, permit, request, tunnel, verdict
@@ -32,6 +33,7 @@ async def test_the_sample_record_is_real(policy, tmp_path, monkeypatch):
     action = request("/v1/users", target="sv::api::1", authorization=on_behalf())
     allowed = permit(policy, action, "ag::prod::reports::1")
     async with open_audit_log(tmp_path / "audit", "gw1") as log:
-        log.started(replace(allowed, caller=replace(allowed.caller, key_name="apps")), body_size=0)
+        caller = replace(allowed.caller, key_name="apps")
+        log.started(structs.replace(allowed, caller=caller), body_size=0)
     shown = example("access.md", "json", "operation")
     assert json.loads((tmp_path / "audit").read_text()) == json.loads(shown)

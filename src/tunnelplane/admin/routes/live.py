@@ -8,7 +8,7 @@ from tunnelplane.admin.endpoints import ApiEndpoint, ApiRequest, Change, Paging
 from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.replies import AuditRecord, Bindings, Done
 from tunnelplane.admin.schemas import RequestBody
-from tunnelplane.gateway.operations import Operations
+from tunnelplane.gateway import Operations
 from tunnelplane.gateway.views import Page, ServiceView, SessionView, TunnelView
 
 
@@ -45,17 +45,9 @@ async def _services(request: ApiRequest) -> Page[ServiceView]:
 
 async def _audit_events(request: ApiRequest) -> Page[AuditRecord]:
     query = request.query
-    results, unreachable = await _operations(request).ask_all(
-        "audit_events", query.event_type or "", query.after, query.limit + 1
-    )
-    lines = {key: line for _, part in results.values() for key, line in part.items()}
-    keys = sorted(lines, reverse=True)[: query.limit]
-    return Page(
-        [msgspec.json.decode(lines[key]) for key in keys],
-        keys[-1] if len(lines) > len(keys) else "",
-        sum(total for total, _ in results.values()),
-        unreachable,
-    )
+    page = await _operations(request).audit_events(query.event_type or "", query.after, query.limit)
+    records = [msgspec.json.decode(line) for line in page.items]
+    return Page(records, page.next, page.total, page.unreachable)
 
 
 async def _bindings(request: ApiRequest) -> Bindings:

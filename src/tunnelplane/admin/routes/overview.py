@@ -11,7 +11,7 @@ from tunnelplane.admin.endpoints import ApiEndpoint, ApiRequest, Change
 from tunnelplane.admin.overlay import STOPPED
 from tunnelplane.admin.store import Rows
 from tunnelplane.cluster.registries.registry import RegistryUnavailable
-from tunnelplane.gateway.operations import merge_services
+from tunnelplane.gateway.views import merge_services
 from tunnelplane.version import VERSION
 
 _DENIALS = 50
@@ -62,7 +62,7 @@ async def _metrics(request: ApiRequest) -> replies.Metrics:
     return replies.Metrics(
         timestamp_unix=int(time.time()),
         runtime=replies.Runtime(
-            not gateway.hub.stopped,
+            not gateway.stopped,
             gateway.address.port,
             "openssl" if config.tls.cert_file else "none",
         ),

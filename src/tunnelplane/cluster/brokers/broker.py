@@ -26,6 +26,8 @@ class BrokerListener(Protocol):
 
 
 class Broker(ABC):
+    """A carrier of envelopes between gateways, and from a gateway to itself."""
+
     # Why nothing moves now, or None: the broker is down or blocked.
     problem: Close | None = None
 
@@ -41,6 +43,16 @@ class Broker(ABC):
 
         False means that more than MAX_QUEUE_BYTES would wait for that gateway, so it was dropped.
         """
+
+    def begin_batch(self) -> None:  # noqa: B027 (only the embedded broker has batches)
+        """Start gathering what this gateway sends itself while it handles one message."""
+
+    def add_to_batch(self, envelope: Envelope, size: int) -> bool:
+        """Queue an envelope for this gateway, unencoded. False if there is no batch to join."""
+        return False
+
+    def end_batch(self) -> None:  # noqa: B027
+        """Deliver the batch, in order."""
 
     @abstractmethod
     def forget(self, gateway_id: str) -> None:

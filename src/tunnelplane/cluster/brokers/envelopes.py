@@ -1,14 +1,19 @@
 """What a broker message holds: a msgpack array of the version, the sender and envelopes."""
 
 from collections.abc import Sequence
-from typing import Any, Final, NamedTuple
+from typing import Final, NamedTuple
 
 import msgpack
+from msgspec import Struct, structs
 
 VERSION: Final = 1
 
-# Its items are None, bool, int, str, bytes, or tuples of those. They arrive as they were sent.
-Envelope = tuple[Any, ...]
+# One of `cluster.envelopes`. Once it has been encoded, it arrives as the tuple of its array.
+Envelope = Struct | tuple[object, ...]
+
+
+def as_array(envelope: Struct) -> tuple[object, ...]:
+    return envelope.__struct_config__.tag, *structs.astuple(envelope)
 
 
 class UnreadableMessage(ValueError):
@@ -21,10 +26,10 @@ class Message(NamedTuple):
 
 
 class Packer:
-    """Keeps its buffer: msgpack's `packb` would allocate 256 KiB for each envelope."""
+    """An encoder that keeps its buffer: `packb` would allocate 256 KiB for each envelope."""
 
     def __init__(self, sender: str) -> None:
-        self._packer = msgpack.Packer()
+        self._packer = msgpack.Packer(default=as_array)
         self._preamble = self._packer.pack(VERSION) + self._packer.pack(sender)
 
     def envelope(self, envelope: Envelope) -> bytes:

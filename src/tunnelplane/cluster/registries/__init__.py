@@ -4,7 +4,7 @@ from tunnelplane.cluster.registries.memory import MemoryRegistry, MemoryStore
 from tunnelplane.cluster.registries.registry import (
     Claim,
     Holder,
-    Refusal,
+    PinRefusal,
     Registry,
     RegistryListener,
     RegistryUnavailable,
@@ -16,7 +16,7 @@ __all__ = [
     "Holder",
     "MemoryRegistry",
     "MemoryStore",
-    "Refusal",
+    "PinRefusal",
     "Registry",
     "RegistryListener",
     "RegistryUnavailable",

@@ -10,7 +10,7 @@ from tunnelplane.cluster.registries.metrics import RegistryMetrics
 from tunnelplane.cluster.registries.registry import (
     Claim,
     Holder,
-    Refusal,
+    PinRefusal,
     Registry,
     RegistryListener,
     service_of,
@@ -28,7 +28,9 @@ class MemoryStore:
 
 
 class MemoryRegistry(Registry):
-    answers_at_once = True
+    """The embedded registry."""
+
+    must_be_awaited = False
 
     def __init__(self, gateway_id: str, store: MemoryStore | None = None) -> None:
         self._gateway_id = gateway_id
@@ -95,14 +97,19 @@ class MemoryRegistry(Registry):
 
     async def pin(
         self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
-    ) -> Holder | Refusal:
+    ) -> Holder | PinRefusal:
+        return self.pin_nowait(pin_id, target, workspace, limit)
+
+    def pin_nowait(
+        self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
+    ) -> Holder | PinRefusal:
         holder = self._store.locks.get(target)
         if holder is None:
-            return Refusal.OFFLINE
+            return PinRefusal.OFFLINE
         if workspace is not None:
             count = self._store.counts.get(workspace, 0)
             if count >= limit:
-                return Refusal.OVER_QUOTA
+                return PinRefusal.OVER_QUOTA
             self._store.counts[workspace] = count + 1
         self._pins[pin_id] = workspace
         return holder

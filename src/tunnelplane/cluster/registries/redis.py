@@ -23,7 +23,7 @@ from tunnelplane.cluster.registries.metrics import RegistryMetrics
 from tunnelplane.cluster.registries.registry import (
     Claim,
     Holder,
-    Refusal,
+    PinRefusal,
     Registry,
     RegistryListener,
     RegistryUnavailable,
@@ -102,9 +102,9 @@ class RedisRegistry(Registry):
 
     async def pin(
         self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
-    ) -> Holder | Refusal:
+    ) -> Holder | PinRefusal:
         found = await self._ask(("pin", pin_id, target, limit, workspace), undo=("unpin", pin_id))
-        return Refusal[found.decode()] if isinstance(found, bytes) else self._holder(found)
+        return PinRefusal[found.decode()] if isinstance(found, bytes) else self._holder(found)
 
     def unpin(self, pin_id: str) -> None:
         self._tell(("unpin", pin_id))

@@ -2,8 +2,7 @@
 
 Each operation is atomic, and one gateway's operations take effect in the order of the calls. What
 a gateway holds lasts until it lets go or dies: nothing needs renewing, and a registry that has lost
-its data is refilled. A cancelled or failed `claim` or `pin` leaves nothing behind. The embedded
-registry answers without yielding to Trio, so an open costs no trip through the scheduler.
+its data is refilled. A cancelled or failed `claim` or `pin` leaves nothing behind.
 """
 
 import enum
@@ -40,7 +39,9 @@ class Claim(NamedTuple):
     previous: Holder | None
 
 
-class Refusal(enum.Enum):
+class PinRefusal(enum.Enum):
+    """Why the registry made no pin."""
+
     OFFLINE = enum.auto()
     OVER_QUOTA = enum.auto()
 
@@ -56,10 +57,12 @@ class RegistryListener(Protocol):
 
 
 class Registry(ABC):
+    """What all gateways must agree on: who holds each identity, and the pins."""
+
     # Why the registry cannot answer now, or None.
     problem: Close | None = None
-    # Its methods never yield to Trio, so they can be called without a task.
-    answers_at_once = False
+    # False if `pin_nowait` works.
+    must_be_awaited = True
     # Sticky bindings that all gateways share, if this registry outlives them.
     bindings: Bindings | None = None
 
@@ -91,11 +94,17 @@ class Registry(ABC):
     @abstractmethod
     async def pin(
         self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
-    ) -> Holder | Refusal:
+    ) -> Holder | PinRefusal:
         """Find a concrete target, and pin a tunnel or request to it under a new id.
 
         With a `workspace` (the empty one too), the pin takes one of that workspace's `limit` slots.
         """
+
+    def pin_nowait(
+        self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
+    ) -> Holder | PinRefusal:
+        """`pin`, for a registry that needs no server. Any other raises trio.WouldBlock."""
+        raise trio.WouldBlock
 
     @abstractmethod
     def unpin(self, pin_id: str) -> None:

@@ -3,15 +3,16 @@
 import hashlib
 import time
 from collections import deque
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
 from typing import Final, NamedTuple
 
+import msgspec
 import trio
 
 from tunnelplane.cluster.bindings import Bindings
-from tunnelplane.cluster.registries import Holder, Refusal, Registry
-from tunnelplane.config.choosing import Scheduling, ServiceChoice
+from tunnelplane.cluster.registries import Holder, PinRefusal, Registry
+from tunnelplane.config.choosing import ServiceChoice
+from tunnelplane.config.gateway import GatewayConfig
 from tunnelplane.gateway.balancing.guards import Guards, Obstacle
 from tunnelplane.net.strategies import rank
 from tunnelplane.wire.globs import matches
@@ -22,8 +23,14 @@ _RECENT_EVENTS: Final = 256
 _ANY_SERVICE: Final = ServiceChoice(name="*")
 
 
-@dataclass(slots=True)
-class Wish:
+class Guarded(NamedTuple):
+    """An instance that was passed over, and the guard that stood before it."""
+
+    instance: str
+    obstacle: Obstacle
+
+
+class PinRequest(msgspec.Struct):
     """What a caller asks to be pinned to."""
 
     pin_id: str
@@ -37,11 +44,13 @@ class Wish:
     resumes: bool = False
     owner: str = ""
     sticky_key: str = ""
-    # Set on the way: the guard that stood before the last instance to be passed over.
-    obstacle: tuple[str, Obstacle] | None = None
+    # Set during the search, to the last instance that a guard held back.
+    guarded: Guarded | None = None
 
 
 class Pin(NamedTuple):
+    """A tunnel's claim on one instance, and on a slot of its quota."""
+
     instance: str
     holder: Holder
     made_at: float
@@ -55,23 +64,48 @@ class BindingEvent(NamedTuple):
     instance: str
 
 
-class Pins:
-    def __init__(self, registry: Registry, bindings: Bindings, guards: Guards) -> None:
+class Balancer:
+    """The chooser of instances, by strategy, sticky key and guards, local ones first."""
+
+    def __init__(self, registry: Registry, bindings: Bindings, config: GatewayConfig) -> None:
         self.bindings = bindings
-        self.guards = guards
-        self.services: tuple[ServiceChoice, ...] = ()
-        self.scheduling = Scheduling()
+        self.guards = Guards(config.compliance)
         self.events: deque[BindingEvent] = deque(maxlen=_RECENT_EVENTS)
         self._registry = registry
-        self._settled_at = trio.current_time() + SETTLE_SECONDS
+        self._now = trio.lowlevel.current_clock().current_time
+        self._settled_at = self._now() + SETTLE_SECONDS
+        self.configure(config)
 
-    async def pin(self, wish: Wish, local: Collection[str]) -> Pin | Refusal:
+    def configure(self, config: GatewayConfig) -> None:
+        self._services, self._scheduling = config.services, config.scheduling
+        self.guards.configure(config.compliance)
+
+    async def pin(self, request: PinRequest, local: Collection[str]) -> Pin | PinRefusal | Guarded:
         """`local` holds this gateway's instances of the service. Raises RegistryUnavailable."""
-        if not wish.is_wildcard:
-            return await self._pin_first(wish, [wish.target])
-        if wish.sticky_key and self.scheduling.mode != "PerformanceFirst":
-            return await self._pin_sticky(wish, local)
-        return await self._pin_any(wish, local)
+        if not request.is_wildcard:
+            result = await self._pin_first(request, [request.target])
+        elif self._is_sticky(request):
+            result = await self._pin_sticky(request, local)
+        else:
+            result = await self._pin_any(request, local)
+        return request.guarded if request.guarded and result is PinRefusal.OFFLINE else result
+
+    def pin_nowait(self, request: PinRequest, local: Collection[str]) -> Pin | PinRefusal:
+        """`pin`, if the target or a local instance settles it. Else it raises trio.WouldBlock."""
+        if self._registry.must_be_awaited or self._is_sticky(request):
+            raise trio.WouldBlock
+        target = request.target
+        instances = self._rank(target, list(local)) if request.is_wildcard else [target]
+        for instance, now in self._candidates(request, instances):
+            found = self._registry.pin_nowait(
+                request.pin_id, instance, request.workspace, request.limit
+            )
+            if result := self._settle(instance, now, found):
+                return result
+        raise trio.WouldBlock
+
+    def _is_sticky(self, request: PinRequest) -> bool:
+        return bool(request.sticky_key) and self._scheduling.mode != "PerformanceFirst"
 
     def release(self, pin_id: str, pin: Pin, *, used: bool) -> None:
         self._registry.unpin(pin_id)
@@ -80,19 +114,19 @@ class Pins:
         else:
             self.guards.undo(pin.instance, pin.made_at)
 
-    async def _pin_any(self, wish: Wish, local: Collection[str]) -> Pin | Refusal:
+    async def _pin_any(self, request: PinRequest, local: Collection[str]) -> Pin | PinRefusal:
         nearby = list(local)
-        result = await self._pin_first(wish, self._rank(wish.target, nearby))
-        if result is Refusal.OFFLINE:
-            others = (await self._registry.instances(wish.target)).keys() - nearby
-            result = await self._pin_first(wish, self._rank(wish.target, list(others)))
+        result = await self._pin_first(request, self._rank(request.target, nearby))
+        if result is PinRefusal.OFFLINE:
+            others = (await self._registry.instances(request.target)).keys() - nearby
+            result = await self._pin_first(request, self._rank(request.target, list(others)))
         return result
 
     def _rank(self, service: str, instances: list[str]) -> list[str]:
         if len(instances) < 2:
             return instances
         name = service.removeprefix("sv::")
-        choice = next((c for c in self.services if matches(c.name, name, "")), _ANY_SERVICE)
+        choice = next((c for c in self._services if matches(c.name, name, "")), _ANY_SERVICE)
         # An instance that is not listed counts as the worst that is.
         unlisted = max((each.priority for each in choice.priorities), default=0)
         unlisted += choice.strategy == "priority"
@@ -113,74 +147,87 @@ class Pins:
             last_turn=guards.last_turn,
         )
 
-    async def _pin_first(self, wish: Wish, instances: list[str]) -> Pin | Refusal:
-        for instance in instances:
-            if not wish.allows(instance):
-                continue
-            now = trio.current_time()
-            if not wish.resumes and (obstacle := self.guards.obstacle(instance, now)):
-                wish.obstacle = instance, obstacle
-                continue
-            # Counted before the wait, so that opens which wait together cannot pass a limit.
-            self.guards.start(instance, now, counts_for_rates=not wish.resumes)
+    async def _pin_first(self, request: PinRequest, instances: list[str]) -> Pin | PinRefusal:
+        for instance, now in self._candidates(request, instances):
             try:
-                found = await self._registry.pin(wish.pin_id, instance, wish.workspace, wish.limit)
+                found = await self._registry.pin(
+                    request.pin_id, instance, request.workspace, request.limit
+                )
             except BaseException:
                 self.guards.undo(instance, now)
                 raise
-            if isinstance(found, Holder):
-                return Pin(instance, found, now)
-            self.guards.undo(instance, now)
-            if found is not Refusal.OFFLINE:
-                return found
-        return Refusal.OFFLINE
+            if result := self._settle(instance, now, found):
+                return result
+        return PinRefusal.OFFLINE
 
-    async def _pin_sticky(self, wish: Wish, local: Collection[str]) -> Pin | Refusal:
+    def _candidates(self, request: PinRequest, instances: list[str]) -> Iterator[tuple[str, float]]:
+        """Those that the policy and the guards allow, each with its start counted."""
+        for instance in instances:
+            if not request.allows(instance):
+                continue
+            now = self._now()
+            if not request.resumes and (obstacle := self.guards.obstacle(instance, now)):
+                request.guarded = Guarded(instance, obstacle)
+                continue
+            # Counted before the wait, so that opens which wait together cannot pass a limit.
+            self.guards.start(instance, now, counts_for_rates=not request.resumes)
+            yield instance, now
+
+    def _settle(
+        self, instance: str, now: float, found: Holder | PinRefusal
+    ) -> Pin | PinRefusal | None:
+        """What the registry's answer for a candidate leads to. None means the next one."""
+        if isinstance(found, Holder):
+            return Pin(instance, found, now)
+        self.guards.undo(instance, now)
+        return None if found is PinRefusal.OFFLINE else found
+
+    async def _pin_sticky(self, request: PinRequest, local: Collection[str]) -> Pin | PinRefusal:
         # The key may be a secret, such as a cookie, so only its hash is kept and shown.
-        name = f"{wish.target} {_digest(wish.sticky_key)}"
-        bound = await self.bindings.find(wish.owner, name)
+        name = f"{request.target} {_digest(request.sticky_key)}"
+        bound = await self.bindings.find(request.owner, name)
         if bound:
-            result = await self._pin_bound(wish, local, name, bound)
+            result = await self._pin_bound(request, local, name, bound)
             if result is not None:
                 return result
-        result = await self._pin_any(wish, local)
+        result = await self._pin_any(request, local)
         if not isinstance(result, Pin):
             return result
         try:
-            winner = await self.bindings.bind(wish.owner, name, result.instance, bound)
+            winner = await self.bindings.bind(request.owner, name, result.instance, bound)
         except BaseException:
-            self.release(wish.pin_id, result, used=False)
+            self.release(request.pin_id, result, used=False)
             raise
         if winner == result.instance:
-            self._note("moved" if bound else "bound", wish, name, winner)
+            self._note("moved" if bound else "bound", request, name, winner)
             return result
         # Another open with this key got there first.
-        self.release(wish.pin_id, result, used=False)
-        result = await self._pin_bound(wish, local, name, winner)
-        return result or await self._pin_any(wish, local)
+        self.release(request.pin_id, result, used=False)
+        result = await self._pin_bound(request, local, name, winner)
+        return result or await self._pin_any(request, local)
 
     async def _pin_bound(
-        self, wish: Wish, local: Collection[str], name: str, bound: str
-    ) -> Pin | Refusal | None:
+        self, request: PinRequest, local: Collection[str], name: str, bound: str
+    ) -> Pin | PinRefusal | None:
         """Use the bound instance, or borrow another for now. None if the binding should move."""
-        if bound in local or bound in await self._registry.instances(wish.target):
-            result = await self._pin_first(wish, [bound])
-            if result is not Refusal.OFFLINE:
+        if bound in local or bound in await self._registry.instances(request.target):
+            result = await self._pin_first(request, [bound])
+            if result is not PinRefusal.OFFLINE:
                 return result
-            obstacle = self.guards.obstacle(bound, trio.current_time())
-            if obstacle and obstacle.seconds > self.scheduling.max_wait_seconds:
+            obstacle = self.guards.obstacle(bound, self._now())
+            if obstacle and obstacle.seconds > self._scheduling.max_wait_seconds:
                 return None
-        elif trio.current_time() >= self._settled_at:
+        elif self._now() >= self._settled_at:
             return None
         # Every gateway borrows the same one for this key, so its traffic stays together.
-        others = (await self._registry.instances(wish.target)).keys() - {bound}
-        result = await self._pin_first(wish, sorted(others, key=lambda one: _digest(name + one)))
+        others = (await self._registry.instances(request.target)).keys() - {bound}
+        result = await self._pin_first(request, sorted(others, key=lambda one: _digest(name + one)))
         if isinstance(result, Pin):
-            self._note("borrowed", wish, name, result.instance)
+            self._note("borrowed", request, name, result.instance)
         return result
 
-    def _note(self, action: str, wish: Wish, name: str, instance: str) -> None:
-        self.events.append(BindingEvent(time.time(), action, wish.owner, name, instance))
+    def _note(self, action: str, request: PinRequest, name: str, instance: str) -> None:
+        self.events.append(BindingEvent(time.time(), action, request.owner, name, instance))
 
 
 def _digest(text: str) -> str:

@@ -1,7 +1,8 @@
-"""What a caller asks for, without the payload: small enough to keep for a flow's life."""
+"""What a caller asks for, without the payload: small enough to keep for a tunnel's life."""
 
-from dataclasses import dataclass
 from typing import Literal
+
+from msgspec import Struct
 
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import PROTOCOL_NAMES
@@ -13,8 +14,7 @@ Kind = Literal["tunnel", "request", "message"]
 SCOPE_KEYS: dict[Kind, str] = {"tunnel": "tunnel_target", "request": "proxy_path"}
 
 
-@dataclass(frozen=True, slots=True)
-class Claim:
+class Claim(Struct, frozen=True):
     """A caller's word that it acts for someone else."""
 
     mode: str
@@ -23,8 +23,9 @@ class Claim:
     subject_id: str
 
 
-@dataclass(frozen=True, slots=True)
-class Action:
+class Action(Struct, frozen=True):
+    """An open, request or message, as the policy and the audit log see it."""
+
     kind: Kind
     id: str  # the caller's own
     target: str  # as the caller wrote it, so perhaps a bare `sv::NAME`
@@ -46,7 +47,7 @@ class Action:
             PROTOCOL_NAMES.get(message.protocol, "unknown"),
             message.remote_hint,
             message.backend_name,
-            claim=_claim(message.authorization),
+            claim=_claim(message.authorization) if message.HasField("authorization") else None,
             resumes=message.HasField("resume"),
         )
 
@@ -79,6 +80,10 @@ class Action:
             claim=_claim(message.authorization),
             wants_access_check=message.HasField("checked_access"),
         )
+
+    @property
+    def protocol(self) -> str:
+        return "http" if self.kind == "request" else self.verb
 
     @property
     def operations(self) -> tuple[str, ...]:

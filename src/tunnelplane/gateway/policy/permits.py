@@ -1,7 +1,8 @@
 """A decision in the caller's favour, and how it is written on what the target receives."""
 
 import math
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from tunnelplane.gateway.policy.actions import Action
 from tunnelplane.gateway.policy.grants import Authority
@@ -11,8 +12,9 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.topics import Topic
 
 
-@dataclass(frozen=True, slots=True)
-class Permit:
+class Permit(Struct, frozen=True):
+    """The policy's leave for one action on one instance."""
+
     caller: Principal
     action: Action
     target: Topic  # one instance

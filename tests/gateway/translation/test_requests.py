@@ -2,7 +2,7 @@ import pytest
 
 from tests.gateway.fixtures import on_both_pumps
 from tests.gateway.rig import BYPASS, CALLER, SERVICE, Reason, pass_time
-from tunnelplane.gateway import sessions
+from tunnelplane.gateway import opener
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import MIB
 
@@ -120,7 +120,7 @@ async def test_an_inline_body_of_the_limits_size_passes(caller, service):
 
 
 async def test_requests_in_flight_are_bounded(caller, service, monkeypatch):
-    monkeypatch.setattr(sessions, "MAX_FLOWS_FOR_REQUESTS", 2)
+    monkeypatch.setattr(opener, "MAX_TUNNELS_FOR_REQUESTS", 2)
     for id in "abc":
         ask(caller, id)
     await expect_error(caller, Kind.SIDECAR_UNAVAILABLE, "has 2 requests")

@@ -10,19 +10,19 @@ from tests.gateway.rig import DistantRegistry, Reason, key
 @pytest_trio.trio_fixture
 async def node(rig):
     node = await rig.start(registry=DistantRegistry)
-    node.hub.registry.hold()
+    node.registry.hold()
     return node
 
 
 async def let_registry_answer(node, caller):
     await caller.sync()
-    node.hub.registry.answering.set()
+    node.registry.answering.set()
 
 
 async def assert_all_is_given_back(node):
     await node.assert_holds_nothing()
-    assert await node.hub.registry.count("prod") == node.hub.pins.guards.counts(0).in_flight == 0
-    assert not node.hub.calls
+    assert await node.registry.count("prod") == (await node.totals()).total_account_in_flight == 0
+    assert not node.gateway.tunnels.started
 
 
 @on_both_pumps
@@ -45,8 +45,8 @@ async def test_a_caller_who_leaves_still_has_its_data_delivered(node, caller, se
     caller.open()
     caller.data("t", b"last words")
     caller.stream.finish()
-    await eventually(lambda: len(node.hub.sessions) == 1)
-    node.hub.registry.answering.set()
+    await eventually(lambda: len(node.gateway.sessions) == 1)
+    node.registry.answering.set()
     await service.expect_open()
     assert (await service.expect("tunnel_data")).data == b"last words"
     await service.expect("tunnel_close")
@@ -71,10 +71,10 @@ async def test_a_dropped_session_starts_nothing_even_under_an_id_that_it_gave_up
         caller.data(id, b"DROP TABLE")
     caller.close("a")
     await caller.sync()
-    [session] = (each for each in node.hub.sessions.values() if each.undecided)
+    [session] = (each for each in node.gateway.sessions if each.deciding_count)
     await node.gateway.operations.drop_session(session.id)
-    node.hub.registry.answering.set()
-    await eventually(lambda: not session.undecided)
+    node.registry.answering.set()
+    await eventually(lambda: not session.deciding_count)
     await service.expect_nothing()
     await assert_all_is_given_back(node)
 
@@ -84,11 +84,11 @@ async def test_a_key_that_is_revoked_after_its_caller_has_left_starts_nothing(
 ):
     caller.open()
     await caller.sync()
-    [session] = (each for each in node.hub.sessions.values() if each.undecided)
+    [session] = (each for each in node.gateway.sessions if each.deciding_count)
     caller.stream.finish()
     await eventually(lambda: session.ended)
     await node.reload(keys=[key("services", "sv::*")])
-    node.hub.registry.answering.set()
-    await eventually(lambda: not session.undecided)
+    node.registry.answering.set()
+    await eventually(lambda: not session.deciding_count)
     await service.expect_nothing()
     await assert_all_is_given_back(node)

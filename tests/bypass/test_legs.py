@@ -16,8 +16,9 @@ from tests.gateway.rig import (
     establish,
     pass_time,
 )
-from tunnelplane.bypass.switchboard import GAP_SECONDS
+from tunnelplane.bypass.leg_table import GAP_SECONDS
 from tunnelplane.cluster.registries import MemoryRegistry
+from tunnelplane.gateway.dispatcher import Dispatcher
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import MAX_FRAME_BYTES, MIB
@@ -80,9 +81,9 @@ async def test_the_receiver_sees_the_open_each_frame_once_in_order_and_the_close
 
     async def meddle():
         while True:
-            board = rng.choice([near, far]).hub.board
-            board.set_bypass(rng.random() < 0.7)
-            board.queue_capacity = rng.choice([1, 6000, MIB])
+            legs = rng.choice([near, far]).gateway.legs
+            legs.set_bypass(rng.random() < 0.7)
+            legs.queue_capacity = rng.choice([1, 6000, MIB])
             await trio.sleep(rng.random() * 0.01)
 
     async with trio.open_nursery() as meddling:
@@ -111,7 +112,7 @@ async def test_a_hit_waits_for_the_open_and_for_earlier_frames_in_the_broker(rig
     node.broker.hold()
     caller.open()
     for enabled, data in ((True, b"1"), (False, b"2"), (True, b"3")):
-        node.hub.board.set_bypass(enabled)
+        node.gateway.legs.set_bypass(enabled)
         caller.data("t", data)
         await eventually(lambda d=data: node.metric(BYPASS) == int(d))
     await service.expect_nothing()
@@ -138,9 +139,39 @@ async def test_only_control_frames_take_the_broker_while_a_reader_keeps_up(clock
 
 
 @on_both_pumps
+async def test_the_embedded_broker_carries_control_frames_and_the_first_bytes_skip_python(
+    rig, monkeypatch
+):
+    seen, on_message = [], Dispatcher.on_message
+
+    def record(self, session, item):
+        seen.append(pb.UpstreamMessage.FromString(item).WhichOneof("payload"))
+        on_message(self, session, item)
+
+    monkeypatch.setattr(Dispatcher, "on_message", record)
+    node = await rig.start()
+    caller, service = await node.connect(), await node.connect(SERVICE)
+    caller.open()
+    caller.ack("t", credits=1)
+    caller.data("t", b"first")
+    wire_id = (await service.expect_open()).tunnel_id
+    await service.until(lambda: len(service.inbox) == 2)
+    service.send(tunnel_accept={"tunnel_id": wire_id})
+    service.data(wire_id, b"answer")
+    service.close(wire_id)
+    await caller.expect("tunnel_accept")
+    assert (await caller.expect("tunnel_data")).data == b"answer"
+    await caller.expect_close(Reason.NORMAL)
+    assert seen == ["tunnel_open", "tunnel_accept", "tunnel_close"]
+    assert node.metric("tunnelplane_broker_envelopes_total") == 3
+    assert node.metric(BYPASS, result="hit") == node.metric(BYPASS) == 3
+    await node.assert_holds_nothing()
+
+
+@on_both_pumps
 async def test_frames_for_a_full_queue_take_the_broker_and_none_is_lost(rig):
     node = await rig.start()
-    node.hub.board.queue_capacity = MIB
+    node.gateway.legs.queue_capacity = MIB
     valve = await node.valve()
     caller, service = await node.connect(), await node.connect(SERVICE, via=valve)
     await establish(caller, service)
@@ -234,7 +265,7 @@ async def test_while_the_broker_is_down_local_tunnels_flow_close_and_are_revoked
     await establish(caller, service, "revoked")
     node.broker.hold()
     node.broker.problem = closes.unavailable("it is down", "")
-    node.hub.board.envelopes_lost(None, "it is down")
+    node.broker.report_loss("it is down")
     await assert_carries(caller, "t", service, wire_id)
     caller.close("t")
     await service.expect_close(Reason.NORMAL)
@@ -247,7 +278,7 @@ async def test_while_the_broker_is_down_local_tunnels_flow_close_and_are_revoked
 async def test_a_broker_failure_resets_the_tunnels_that_cross_it(rig):
     near, _, caller, service = await start(rig, 2)
     await establish(caller, service)
-    near.hub.board.envelopes_lost(None, "the connection was lost")
+    near.broker.report_loss("the connection was lost")
     for end in (caller, service):
         assert (await end.expect_close(Reason.PEER_RESET, "the connection was lost")).path_lost
 

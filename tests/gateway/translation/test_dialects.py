@@ -3,7 +3,7 @@ import random
 import pytest
 
 from tests.gateway.rig import BYPASS, SERVICE, Reason, establish, pass_time
-from tunnelplane.gateway.dialects import frame_credit_for
+from tunnelplane.gateway.translation.dialects import frame_credit_for
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import (
     ACK_THRESHOLD,

@@ -1,0 +1,55 @@
+"""Who gets each message that a session sends."""
+
+from dataclasses import dataclass
+
+from google.protobuf.message import DecodeError
+
+from tunnelplane.bypass.decision import DATA, FRAME_TYPES
+from tunnelplane.cluster.brokers import Broker
+from tunnelplane.gateway.messages import Messages
+from tunnelplane.gateway.metrics import GatewayMetrics
+from tunnelplane.gateway.opener import Opener
+from tunnelplane.gateway.session import Session
+from tunnelplane.gateway.session_table import SessionTable
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.grpc import Code, Status
+from tunnelplane.wire.ids import ID_FIELDS
+
+
+@dataclass(eq=False)
+class Dispatcher:
+    """The entry point for every message that no route in the pump has taken."""
+
+    _broker: Broker
+    _sessions: SessionTable
+    _opener: Opener
+    _messages: Messages
+    _metrics: GatewayMetrics
+
+    def on_message(self, session: Session, item: bytes) -> None:
+        try:
+            message = pb.UpstreamMessage.FromString(item)
+        except DecodeError:
+            session.end(Status(Code.INVALID_ARGUMENT, "a message is malformed"))
+            return
+        kind = message.WhichOneof("payload") or ""
+        self._broker.begin_batch()
+        try:
+            if field := ID_FIELDS.get(kind):
+                id = getattr(getattr(message, kind), field)
+                if (tunnel := session.find(id)) is not None:
+                    tunnel.take(id, kind, message, item)
+                elif kind in FRAME_TYPES:
+                    self._metrics.dropped["unknown_id"] += 1
+                    if kind == DATA:
+                        session.answer_unknown_id(id)
+            elif kind in ("tunnel_open", "proxy_http_request"):
+                self._opener.open(session, kind, message, len(item))
+            elif kind == "init":
+                session.end(Status(Code.INVALID_ARGUMENT, "this stream has already sent its init"))
+            elif kind == "drain":
+                self._sessions.withdraw(session)
+            else:
+                self._messages.take(session, kind, message, item)
+        finally:
+            self._broker.end_batch()

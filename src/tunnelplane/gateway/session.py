@@ -1,0 +1,157 @@
+"""A stream that has logged in, and the tunnels that it can name."""
+
+import time
+from collections.abc import Callable
+from typing import Final, Protocol
+
+import trio
+
+from tunnelplane.core.floods import Allowance
+from tunnelplane.core.pump import Outlet, Stream
+from tunnelplane.gateway.links import ClientLink
+from tunnelplane.gateway.policy import Principal
+from tunnelplane.gateway.views import SessionView
+from tunnelplane.logs import get_logger
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close
+from tunnelplane.wire.grpc import Status
+from tunnelplane.wire.limits import EXTENSION_URI, MAX_ID_BYTES
+
+log = get_logger(__name__)
+
+# Every refusal is answered. Past this rate they are counted, and not audited one by one.
+AUDITED_REFUSAL_BURST: Final = 2000
+AUDITED_REFUSALS_PER_SECOND: Final = 100
+_UNKNOWN_TUNNEL: Final = closes.reset("tunnel pin expired or unknown")
+
+
+class SessionTunnel(Protocol):
+    """A tunnel, as a session sees it. `id` is the one that this session knows it by."""
+
+    def take(self, id: str, kind: str, message: pb.UpstreamMessage, item: bytes) -> None: ...
+
+    def on_session_end(self, id: str) -> None: ...
+
+    def reset(self, close: Close) -> None: ...
+
+
+class Session:
+    """A client's stream after its login. It can name its own tunnels, and no others."""
+
+    def __init__(
+        self,
+        link: ClientLink,
+        stream: Stream,
+        principal: Principal,
+        init: pb.InitConnection,
+        nursery: trio.Nursery,
+        on_end: Callable[["Session"], None],
+    ) -> None:
+        self.link = link
+        self.stream = stream
+        self.principal = principal
+        # Its tasks may outlast it, to pass on what it had sent.
+        self.start_soon = nursery.start_soon
+        self.id = principal.session_id
+        self.topic = str(principal.topic)
+        self.extended = has_extension(init)
+        # A relay passes what it is sent on to clients that lack the extension.
+        self.extended_as_terminator = self.extended and not init.relays_inbound
+        self.sdk = init.client_sdk[:MAX_ID_BYTES]
+        self.audited_refusals = Allowance(AUDITED_REFUSAL_BURST, AUDITED_REFUSALS_PER_SECOND)
+        # Made for the first message that another session sends it.
+        self.message_outlet: Outlet | None = None
+        self.draining = False
+        self.ended = False
+        self.left_in_order = False
+        self.done = trio.Event()
+        self._on_end = on_end
+        self._connected_at = time.time()
+        self._tunnels: dict[str, SessionTunnel] = {}
+        # Tunnels that await their decision, with or without an id.
+        self._deciding: set[SessionTunnel] = set()
+        # Ended tunnels whose last messages have yet to leave.
+        self._flushing: dict[str, SessionTunnel] = {}
+        self._last_unknown_id = ""
+        self.find = self._tunnels.get
+
+    @property
+    def tunnel_count(self) -> int:
+        return len(self._tunnels)
+
+    @property
+    def deciding_count(self) -> int:
+        return len(self._deciding)
+
+    def view(self, gateway_id: str) -> SessionView:
+        return SessionView(
+            id=self.id,
+            identity=self.topic,
+            gateway=gateway_id,
+            key=self.principal.key_name,
+            workspace=self.principal.workspace,
+            peer=self.link.peer,
+            sdk=self.sdk,
+            connected_unix=self._connected_at,
+            tunnels=self.tunnel_count,
+            draining=self.draining,
+        )
+
+    def send(self, message: pb.DownstreamMessage) -> None:
+        """Send ahead of all data."""
+        self.stream.send(message.SerializeToString())
+
+    def send_signal(self, kind: pb.Signal.SignalType.ValueType, reason: str) -> None:
+        self.send(pb.DownstreamMessage(signal=pb.Signal(type=kind, reason=reason)))
+
+    def send_refusal(self, id: str, message: pb.DownstreamMessage) -> None:
+        """Answer an open that became no tunnel. The data behind it then needs no answer."""
+        self._last_unknown_id = id
+        self.send(message)
+
+    def answer_unknown_id(self, id: str) -> None:
+        """Tell the client once that its data has no tunnel, unless a close is on its way."""
+        answered = id == self._last_unknown_id or id in self._flushing
+        if not answered and len(id) <= MAX_ID_BYTES:
+            self.send_refusal(id, pb.DownstreamMessage(tunnel_close=_UNKNOWN_TUNNEL.to_message(id)))
+
+    def claim(self, id: str, tunnel: SessionTunnel) -> None:
+        self._tunnels[id] = tunnel
+
+    def release(self, id: str, tunnel: SessionTunnel, *, flushing: bool = False) -> None:
+        """Let the client use the id again. With `flushing`, call `forget` later."""
+        if self._tunnels.get(id) is tunnel:
+            del self._tunnels[id]
+        if flushing:
+            self._flushing[id] = tunnel
+
+    def forget(self, id: str, tunnel: SessionTunnel) -> None:
+        if self._flushing.get(id) is tunnel:
+            del self._flushing[id]
+
+    def set_deciding(self, tunnel: SessionTunnel, deciding: bool) -> None:
+        (self._deciding.add if deciding else self._deciding.discard)(tunnel)
+
+    def reset(self, close: Close, status: Status) -> None:
+        """Reset every tunnel with `close`, and then end the session."""
+        for tunnel in {*self._tunnels.values(), *self._deciding}:
+            tunnel.reset(close)
+        self.end(status)
+
+    def end(self, status: Status) -> None:
+        """End the session. What it has sent still reaches the far side of each tunnel."""
+        if self.ended:
+            return
+        self.ended = True
+        self._on_end(self)
+        for id, tunnel in list(self._tunnels.items()):
+            tunnel.on_session_end(id)
+        self.stream.finish(status.to_trailers())
+        self.done.set()
+        cause = status.message or "the client left"
+        log.info("session ended", identity=self.topic, session=self.id, cause=cause)
+
+
+def has_extension(init: pb.InitConnection) -> bool:
+    return any(extension.uri == EXTENSION_URI for extension in init.extensions)

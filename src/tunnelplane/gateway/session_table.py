@@ -1,0 +1,142 @@
+"""A gateway's sessions, and the locks on their identities."""
+
+import time
+from collections.abc import Collection, Iterator
+from typing import Final, NamedTuple
+
+import trio
+
+from tunnelplane.cluster.calls import Call, Calls
+from tunnelplane.cluster.registries import Holder, Registry, RegistryUnavailable
+from tunnelplane.cluster.registries.registry import service_of
+from tunnelplane.gateway.policy import LoginRefused, Principal
+from tunnelplane.gateway.session import Session, has_extension
+from tunnelplane.gateway.session_details import Details
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.grpc import Code, Status
+
+# A live client answers a ping within this time.
+PROBE_SECONDS: Final = 3.0
+_BROKER_SECONDS: Final = 2.0
+_TAKEN_OVER: Final = "another session has taken this identity over"
+
+
+class _SessionId(NamedTuple):
+    session_id: str
+
+
+_PROBE: Final = Call("probe", _SessionId, bool)
+
+
+class SessionTable:
+    """The sessions of one gateway, by id and by service, kept in step with the registry."""
+
+    def __init__(self, gateway_id: str, registry: Registry, calls: Calls) -> None:
+        self._gateway_id = gateway_id
+        self._registry = registry
+        self._calls = calls
+        self._by_id: dict[str, Session] = {}
+        # The instances that a bare `sv::NAME` may resolve to, by topic.
+        self._by_service: dict[str, dict[str, Session]] = {}
+        # Identities whose claim is under way.
+        self._claiming: set[str] = set()
+        self.find = self._by_id.get
+        calls.serve(_PROBE, self._probe)
+
+    def __len__(self) -> int:
+        return len(self._by_id)
+
+    def __iter__(self) -> Iterator[Session]:
+        """Sessions may end while this is read."""
+        return iter(list(self._by_id.values()))
+
+    def instances_of(self, service: str) -> Collection[str]:
+        return self._by_service.get(service, ())
+
+    def add(self, session: Session) -> None:
+        self._by_id[session.id] = session
+        if service := service_of(session.topic):
+            self._by_service.setdefault(service, {})[session.topic] = session
+
+    def remove(self, session: Session) -> None:
+        del self._by_id[session.id]
+        self._unlist(session)
+        self.unlock_identity(session.principal)
+
+    def withdraw(self, session: Session) -> None:
+        """Resolve no more wildcards to a session. It keeps its identity and its tunnels."""
+        session.draining = True
+        if self._unlist(session):
+            self._registry.withdraw(session.topic, session.id)
+
+    def _unlist(self, session: Session) -> bool:
+        service = service_of(session.topic)
+        instances = self._by_service.get(service, {})
+        if instances.get(session.topic) is not session:
+            return False
+        del instances[session.topic]
+        if not instances:
+            del self._by_service[service]
+        return True
+
+    # Identities
+
+    async def lock_identity(self, principal: Principal, init: pb.InitConnection) -> Details:
+        """Lock an identity for a new session, and return its history. Raises LoginRefused."""
+        topic = str(principal.topic)
+        if topic in self._claiming:
+            raise LoginRefused(Code.UNAVAILABLE, f"another login as {topic} is under way", "retry")
+        self._claiming.add(topic)
+        try:
+            details = await self._details_for(principal, init)
+            holder = Holder(
+                self._gateway_id, principal.session_id, principal.key_hash, details.encode()
+            )
+            if not await self._claim(topic, holder, init.resume_session_id):
+                cause = f"DuplicateIdentityError: identity ({topic}) already connected"
+                remedy = "stop the other one, or use another instance name"
+                raise LoginRefused(Code.ALREADY_EXISTS, cause, remedy, principal.key_name)
+        except RegistryUnavailable as error:
+            raise LoginRefused(Code.UNAVAILABLE, error.cause, error.remedy) from None
+        finally:
+            self._claiming.remove(topic)
+        return details
+
+    def unlock_identity(self, principal: Principal) -> None:
+        self._registry.release(str(principal.topic), principal.session_id)
+
+    def lock_lost(self, session_id: str) -> None:
+        if (session := self.find(session_id)) is not None:
+            session.send_signal(pb.Signal.FORCE_DISCONNECT, _TAKEN_OVER)
+            session.end(Status(Code.ABORTED, _TAKEN_OVER))
+
+    async def _details_for(self, principal: Principal, init: pb.InitConnection) -> Details:
+        extended, replaces = has_extension(init) and not init.relays_inbound, init.resume_session_id
+        old = await self._registry.locate(str(principal.topic)) if replaces else None
+        if old is None or (old.session_id, old.key) != (replaces, principal.key_hash):
+            return Details(extended, int(time.time() * 1000), 0)
+        before = Details.decode(old.details)
+        return Details(extended, before.first_connected_ms, before.reconnections + 1)
+
+    async def _claim(self, topic: str, holder: Holder, replaces: str) -> bool:
+        granted, old = await self._registry.claim(topic, holder, replaces)
+        if not granted and old and old.key == holder.key and not await self._is_alive(topic, old):
+            granted, old = await self._registry.claim(topic, holder, old.session_id)
+        if granted and old is not None and old.gateway_id == self._gateway_id:
+            self.lock_lost(old.session_id)
+        return granted
+
+    async def _is_alive(self, topic: str, holder: Holder) -> bool:
+        with trio.move_on_after(PROBE_SECONDS + _BROKER_SECONDS):
+            return await self._calls.ask(holder.gateway_id, _PROBE, _SessionId(holder.session_id))
+        cause = f"the gateway that holds {topic} does not answer"
+        raise LoginRefused(Code.UNAVAILABLE, cause, "retry in a few seconds")
+
+    async def _probe(self, asked: _SessionId) -> bool:
+        """Ping a session, end it if it does not answer, and say whether it lives."""
+        if (session := self.find(asked.session_id)) is None:
+            return False
+        if not await session.link.answers_ping(PROBE_SECONDS):
+            cause = "it did not answer a ping when its identity connected again"
+            session.end(Status(Code.UNAVAILABLE, cause))
+        return not session.ended

@@ -1,0 +1,1 @@
+"""What passes between two sessions, and how it is adapted for base peers."""

@@ -1,0 +1,315 @@
+"""A tunnel or request at a gateway: its legs, its states, and its two ways to end."""
+
+import time
+from enum import Enum
+from typing import Final, Protocol
+
+import msgspec
+
+from tunnelplane.bypass.leg import Leg
+from tunnelplane.bypass.leg_table import LegTable
+from tunnelplane.bypass.ordering import weight
+from tunnelplane.config.keys import hide_keys
+from tunnelplane.core.budget import Budgets
+from tunnelplane.gateway.balancing.balancer import Pin
+from tunnelplane.gateway.outcomes import Outcome, Result
+from tunnelplane.gateway.policy import Action, Permit
+from tunnelplane.gateway.session import Session
+from tunnelplane.gateway.translation.requests import RequestTranslator
+from tunnelplane.gateway.translation.translator import By, Translator
+from tunnelplane.gateway.views import TunnelView
+from tunnelplane.logs import clipped
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close
+from tunnelplane.wire.errors import TunnelResetError
+from tunnelplane.wire.limits import MAX_HINT_BYTES
+
+_NORMAL_CLOSE: Final = pb.UpstreamMessage(tunnel_close=closes.NORMAL.to_message(""))
+
+
+class State(Enum):
+    DECIDING = "admission has yet to answer, and what the caller sends is held"
+    OPENING = "the open is passed on, and the terminator has not answered"
+    OPEN = "the terminator has accepted it, or has begun its response"
+    FLUSHING = "it has its outcome, and its last messages are leaving"
+    CLOSED = "it holds nothing"
+
+
+_NEXT: Final = {
+    State.DECIDING: (State.OPENING, State.FLUSHING),
+    State.OPENING: (State.OPEN, State.FLUSHING),
+    State.OPEN: (State.FLUSHING,),
+    State.FLUSHING: (State.CLOSED,),
+    State.CLOSED: (),
+}
+
+
+class Origin(msgspec.Struct):
+    """What only the caller's gateway knows of a tunnel."""
+
+    session: Session
+    action: Action
+    began: float  # on Trio's clock
+    permit: Permit | None = None
+    pin: Pin | None = None
+    backend: str = ""
+
+
+class TunnelOwner(Protocol):
+    """What a tunnel needs of its `TunnelTable`."""
+
+    legs: LegTable
+    budgets: Budgets
+
+    def on_answer(self, origin: Origin, http_status: int) -> None: ...
+
+    def on_end(self, tunnel: "Tunnel", outcome: Outcome | None) -> None:
+        """It is now FLUSHING. Only the caller's gateway has an outcome."""
+
+
+class Tunnel:
+    """One tunnel or request, with a leg for each of its two sessions that is on this gateway.
+
+    Its state follows its first leg: the caller's, or else the terminator's. The other leg ends
+    when the close has crossed the broker.
+    """
+
+    __slots__ = (
+        "_budget",
+        "_early",
+        "_held",
+        "_legs",
+        "_owner",
+        "_sessions",
+        "origin",
+        "state",
+        "translator",
+        "wire_id",
+    )
+
+    def __init__(
+        self,
+        owner: TunnelOwner,
+        wire_id: str,
+        translator: Translator,
+        origin: Origin | None,
+        budget_bytes: int,
+    ) -> None:
+        self.state = State.DECIDING
+        self.wire_id = wire_id
+        self.translator = translator
+        self.origin = origin
+        self._owner = owner
+        self._budget = owner.budgets.add(translator.caller.topic, self, budget_bytes).budget
+        self._legs: list[Leg] = []
+        self._sessions: list[Session] = []
+        # What the caller has sent behind its open while DECIDING, and what that is charged.
+        self._early: list[bytes] = []
+        self._held = 0
+
+    def add_leg(self, session: Session, id: str) -> Leg:
+        """The terminator knows a tunnel by its wire id, and the caller by an id of its own."""
+        translator, is_caller = self.translator, id != self.wire_id
+        leg = Leg(
+            self,
+            self._owner.legs,
+            (self.wire_id, is_caller),
+            session.stream,
+            id,
+            translator.framing(to_caller=is_caller),
+            translator.data_type,
+            self._budget,
+        )
+        self._legs.append(leg)
+        self._sessions.append(session)
+        session.claim(id, self)
+        return leg
+
+    @property
+    def first_leg(self) -> Leg:
+        return self._legs[0]
+
+    @property
+    def queued(self) -> int:
+        return self._held + sum(leg.queued for leg in self._legs)
+
+    def view(self, gateway_id: str) -> TunnelView:
+        translator, origin = self.translator, self.origin
+        assert origin is not None
+        return TunnelView(
+            id=self.wire_id,
+            gateway=gateway_id,
+            caller=translator.caller.topic,
+            workspace=origin.session.principal.workspace,
+            instance=translator.terminator.topic,
+            instance_gateway=self.first_leg.far_gateway,
+            protocol=origin.action.protocol,
+            hint=clipped(hide_keys(origin.action.name)),
+            backend=clipped(origin.backend),
+            opened_unix=round(time.time() - (self._owner.legs.now() - origin.began), 3),
+            bytes_from_caller=translator.traffic.from_caller,
+            bytes_to_caller=translator.traffic.to_caller,
+        )
+
+    def _move_to(self, state: State) -> None:
+        assert state in _NEXT[self.state], (self.state, state)
+        self.state = state
+
+    # Opening
+
+    def hold(self, size: int) -> None:
+        """Charge the caller for what is kept while DECIDING."""
+        self._held += size
+        self._budget.charge(size)
+
+    def start(self) -> None:
+        """Admission has said yes, and the legs are connected."""
+        self._move_to(State.OPENING)
+
+    def catch_up(self) -> None:
+        """Act on all that the caller did while DECIDING."""
+        leg = self.first_leg
+        for item in self._take_early():
+            message = pb.UpstreamMessage.FromString(item)
+            self.take(leg.id, message.WhichOneof("payload") or "", message, item)
+        if self._sessions[0].ended:
+            self.on_session_end(leg.id)
+
+    def _take_early(self) -> list[bytes]:
+        early, self._early = self._early, []
+        if self._held:
+            self.hold(-self._held)
+        return early
+
+    # From a session
+
+    def take(self, id: str, kind: str, message: pb.UpstreamMessage, item: bytes) -> None:
+        leg = self._legs[-1 if id == self.wire_id else 0]
+        if leg.ended:
+            return
+        if self.state is State.DECIDING:
+            self._early.append(item)
+            self.hold(weight(item))
+            if kind == "tunnel_close":
+                self._sessions[0].release(id, self)
+        elif kind == "tunnel_close":
+            self.close(leg, Close.from_message(message.tunnel_close), By.SESSION)
+        else:
+            if self.origin is None and self.state is State.OPENING and _is_answer(kind, message):
+                self._move_to(State.OPEN)
+            if ending := self.translator.take(leg, kind, message, item):
+                self.close(leg, *ending)
+
+    def on_session_end(self, id: str) -> None:
+        index = -1 if id == self.wire_id else 0
+        leg, left_in_order = self._legs[index], self._sessions[index].left_in_order
+        if self.state is not State.DECIDING and not leg.ended:
+            leg.unroute()
+            self.close(leg, self.translator.close_for_lost_session(leg, left_in_order), By.SESSION)
+
+    # For its legs
+
+    def deliver(self, leg: Leg, message: pb.UpstreamMessage) -> None:
+        kind = message.WhichOneof("payload") or ""
+        if self.state is State.OPENING and self.origin and _is_answer(kind, message):
+            self._move_to(State.OPEN)
+            self.origin.backend = message.tunnel_accept.backend_name[:MAX_HINT_BYTES]
+            self._owner.on_answer(self.origin, message.proxy_http_response.status_code)
+        if ending := self.translator.deliver(leg, kind, message):
+            self.close(leg, *ending)
+
+    def route_allowance(self) -> int | None:
+        return self.translator.route_allowance()
+
+    def count_routed(self, leg: Leg, payload_bytes: int, fin: bool) -> None:
+        self.translator.traffic.add(payload_bytes, from_caller=leg.is_caller)
+        if fin:
+            self.translator.on_routed_fin(leg)
+
+    # Ending
+
+    def close(self, leg: Leg, close: Close, by: By) -> None:
+        """End a leg in order: each side that is told gets `close` behind the data sent to it."""
+        if not leg.ended and (by is By.SESSION or by is By.GATEWAY):
+            message = _NORMAL_CLOSE
+            if close != closes.NORMAL:
+                message = pb.UpstreamMessage(tunnel_close=close.to_message(""))
+            leg.pass_control(message, len(close.cause) + len(close.remedy))
+        if leg.ended:
+            return
+        self._owner.legs.end(leg)
+        # A session that has closed, or has sent its whole response, wants no more.
+        wants_more = by is not By.SESSION and (by is not By.RESPONSE or leg.is_caller)
+        if not wants_more:
+            leg.outlet.discard()
+        elif by is not By.RESPONSE:
+            self.translator.tell(leg, close)
+        self._after_leg(leg, close, by, flushing=wants_more)
+
+    def reset(self, close: Close) -> None:
+        """End both sides now, and drop what is queued. This never waits for the broker."""
+        legs = self._owner.legs
+        for leg in reversed(self._legs):
+            legs.reset_far_side(leg, close)
+            was_live = not leg.ended
+            if was_live:
+                legs.end(leg)
+            # For a leg that had ended, `close` replaces what its session has not read.
+            if was_live or leg.outlet.queued:
+                leg.outlet.discard()
+                self.translator.tell(leg, close)
+            leg.write_off()
+            if was_live:
+                self._after_leg(leg, close, By.GATEWAY, flushing=True)
+
+    def _after_leg(self, leg: Leg, close: Close, by: By, *, flushing: bool) -> None:
+        is_first = leg is self._legs[0]
+        self._sessions[0 if is_first else 1].release(leg.id, self, flushing=flushing)
+        if is_first:
+            outcome = self._outcome(self.origin, close, by) if self.origin else None
+            self._take_early()
+            self._move_to(State.FLUSHING)
+            self._owner.on_end(self, outcome)
+
+    def _outcome(self, origin: Origin, close: Close, by: By) -> Outcome:
+        translator, traffic = self.translator, self.translator.traffic
+        result = Result.ENDED
+        if self.state is State.DECIDING:
+            result = Result.REFUSED_BY_GATEWAY
+        elif self.state is State.OPENING and by is By.FAR_SIDE and self._is_refusal(origin, close):
+            result = Result.REFUSED_BY_TERMINATOR
+        return Outcome(
+            origin.session,
+            origin.action,
+            result,
+            close,
+            origin.permit,
+            origin.backend,
+            traffic.from_caller,
+            traffic.to_caller,
+            streamed=not isinstance(translator, RequestTranslator) or translator.chunked,
+        )
+
+    def _is_refusal(self, origin: Origin, close: Close) -> bool:
+        if close.is_normal or self.translator.traffic.to_caller or origin.action.kind != "tunnel":
+            return False
+        # A base terminator sends no accept, so only the close itself can tell.
+        return self.translator.terminator.extended or close.kind.error_type is not TunnelResetError
+
+    def free_if_flushed(self) -> bool:
+        """Move from FLUSHING to CLOSED, if both legs have ended and all that they had has left."""
+        if not all(leg.ended and not leg.queued for leg in self._legs):
+            return False
+        self._move_to(State.CLOSED)
+        self._owner.budgets.remove(self.translator.caller.topic, self)
+        for leg, session in zip(self._legs, self._sessions, strict=True):
+            session.forget(leg.id, self)
+        self._legs.clear()
+        return True
+
+
+def _is_answer(kind: str, message: pb.UpstreamMessage) -> bool:
+    if kind == "proxy_http_response":
+        return not message.proxy_http_response.HasField("error")
+    return kind == "tunnel_accept"

@@ -1,0 +1,144 @@
+"""A gateway's tunnels, from their start until they hold nothing."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Final
+
+import trio
+
+from tunnelplane.bypass.leg_table import LegTable
+from tunnelplane.core.budget import Budgets
+from tunnelplane.gateway.balancing.balancer import Balancer
+from tunnelplane.gateway.in_force import InForce
+from tunnelplane.gateway.metrics import GatewayMetrics
+from tunnelplane.gateway.outcomes import Outcome, Reporter, Result
+from tunnelplane.gateway.policy import Refused
+from tunnelplane.gateway.translation.translator import Translator
+from tunnelplane.gateway.tunnel import Origin, Tunnel
+from tunnelplane.wire.closes import CloseKind
+
+# The pump does not report that an outlet has emptied, so a drain has to look.
+_FLUSH_POLL_SECONDS: Final = 0.02
+
+
+@dataclass(eq=False)
+class TunnelTable:
+    """The owner of a gateway's tunnels. It runs their timers, and acts on their outcomes."""
+
+    _in_force: InForce
+    legs: LegTable
+    budgets: Budgets
+    _balancer: Balancer
+    _metrics: GatewayMetrics
+    _reporter: Reporter
+
+    def __post_init__(self) -> None:
+        self._live: set[Tunnel] = set()
+        self._started: dict[str, Tunnel] = {}
+        # Those with a deadline, or under a grant that expires.
+        self._timed: set[Tunnel] = set()
+        self._flushing: list[Tunnel] = []
+        self._waiting_for_none = trio.lowlevel.ParkingLot()
+
+    def __len__(self) -> int:
+        """The tunnels in any state but CLOSED."""
+        return len(self._live) + len(self._flushing)
+
+    @property
+    def started(self) -> Mapping[str, Tunnel]:
+        """Our callers' tunnels that are OPENING or OPEN, by wire id."""
+        return self._started
+
+    def queued_bytes(self) -> int:
+        return sum(tunnel.queued for tunnel in (*self._live, *self._flushing))
+
+    def add(self, wire_id: str, translator: Translator, origin: Origin | None) -> Tunnel:
+        budget_bytes = self._in_force.config.quotas.proxy.max_caller_memory_bytes
+        tunnel = Tunnel(self, wire_id, translator, origin, budget_bytes)
+        self._live.add(tunnel)
+        return tunnel
+
+    def on_start(self, tunnel: Tunnel, origin: Origin) -> None:
+        assert origin.permit is not None
+        protocol = origin.action.protocol
+        self._metrics.opens[protocol, "resumed" if origin.action.resumes else "opened"] += 1
+        self._started[tunnel.wire_id] = tunnel
+        tally = tunnel.translator.traffic.tally = self._metrics.tally(
+            protocol, origin.permit.target
+        )
+        tally.live += 1
+
+    def watch_time(self, tunnel: Tunnel, origin: Origin) -> None:
+        expires = origin.permit is not None and origin.permit.expires_at < math.inf
+        if expires or tunnel.translator.deadline is not None:
+            self._timed.add(tunnel)
+
+    def on_answer(self, origin: Origin, http_status: int) -> None:
+        self._metrics.open_seconds[origin.action.protocol].observe(self.legs.now() - origin.began)
+        if http_status == 429 and self._in_force.config.compliance.cooldown_on_http_429:
+            self._cool_down(origin)
+
+    def on_end(self, tunnel: Tunnel, outcome: Outcome | None) -> None:
+        self._live.remove(tunnel)
+        self._flushing.append(tunnel)
+        if not self._live and self._waiting_for_none:
+            self._waiting_for_none.unpark_all()
+        if outcome is None or (origin := tunnel.origin) is None:
+            return
+        self._timed.discard(tunnel)
+        started = self._started.pop(tunnel.wire_id, None) is not None
+        if tally := tunnel.translator.traffic.tally:
+            tally.live -= 1
+        kind, refused = outcome.close.kind, outcome.result is Result.REFUSED_BY_TERMINATOR
+        if kind is CloseKind.REQUEST_DIAL_FAILED or (refused and kind is CloseKind.DIAL_FAILED):
+            self._cool_down(origin)
+        if origin.pin is not None:
+            self._balancer.release(tunnel.wire_id, origin.pin, used=started)
+        self._reporter.report(outcome)
+
+    def _cool_down(self, origin: Origin) -> None:
+        if origin.pin is not None:
+            self._balancer.guards.cool_down(origin.pin.instance, self.legs.now())
+
+    def recheck_all(self) -> None:
+        """Reset the tunnels that the policy in force no longer allows."""
+        now = time.time()
+        for tunnel in list(self._started.values()):
+            self._recheck(tunnel, now)
+
+    def _recheck(self, tunnel: Tunnel, now: float) -> None:
+        origin, policy = tunnel.origin, self._in_force.policy
+        if origin is None or origin.permit is None or tunnel.wire_id not in self._started:
+            return
+        try:
+            origin.permit = policy.recheck(origin.permit, now, origin.backend or None)
+        except Refused as refusal:
+            tunnel.reset(refusal.close)
+        else:
+            self.watch_time(tunnel, origin)
+
+    def tick(self) -> None:
+        """Once a second: end what has expired, and free what has flushed."""
+        unix_now, now = time.time(), self.legs.now()
+        for tunnel in list(self._timed):
+            origin, translator, leg = tunnel.origin, tunnel.translator, tunnel.first_leg
+            if origin and origin.permit and origin.permit.expires_at <= unix_now:
+                self._recheck(tunnel, unix_now)
+            is_due = translator.deadline is not None and translator.deadline <= now
+            if is_due and not leg.ended and (ending := translator.on_deadline(leg)):
+                tunnel.close(leg, *ending)
+        self._free_flushed()
+
+    def _free_flushed(self) -> None:
+        self._flushing = [tunnel for tunnel in self._flushing if not tunnel.free_if_flushed()]
+
+    async def wait_empty(self) -> None:
+        self._free_flushed()
+        while len(self):
+            if self._live:
+                await self._waiting_for_none.park()
+            else:
+                await trio.sleep(_FLUSH_POLL_SECONDS)
+            self._free_flushed()
