@@ -53,7 +53,8 @@ class Plane:
 
     async def expose(self, name, *specs, **options):
         """A Terminator for sv::NAME::one. `specs` are the command's `[HINT=]URL`."""
-        return expose(await self.connect(f"sv::{name}::one", **options), parse_backends(specs))
+        connection = await self.connect(f"sv::{name}::one", **options)
+        return await self._cleanup.enter_async_context(expose(connection, parse_backends(specs)))
 
     async def forward(self, topic, scheme="tcp", *, connection=None, **target):
         """The port of a new listener. `target` holds the other fields of Target."""

@@ -29,7 +29,7 @@ class Scene:
         self.link.deafen()
         tunnel.endpoint.write_eof()
         assert await backend.receive_some() == b""
-        await until(lambda: self.receipts)
+        await until(lambda: self.finished)
         assert tunnel.failure is None
         self.link.cut()
         return tunnel
@@ -45,7 +45,7 @@ async def open_scene(directory, pump, **service_settings):
     ):
         url = f"tcp://{LOOPBACK}:{scene.listener.socket.getsockname()[1]}"
         terminator = await plane.expose("db", url, **service_settings)
-        scene.receipts = terminator._custody.receipts.by_token
+        scene.finished = terminator.table.finished.by_token
         scene.link = scene.stack.enter_context(Relay(plane.gateway.address.port))
         scene.caller = await plane.connect(port=scene.link.port)
         yield scene
@@ -61,17 +61,17 @@ async def test_a_caller_who_missed_the_last_ack_ends_cleanly(tmp_path, pump):
     async with open_scene(tmp_path, pump) as scene:
         tunnel = await scene.finish_unheard()
         assert (await tunnel.wait_closed()).is_normal
-        await until(lambda: not scene.receipts)
+        await until(lambda: not scene.finished)
 
 
-async def test_a_receipt_ends_with_the_grace(tmp_path, pump):
+async def test_a_finished_tunnel_is_forgotten_with_the_grace(tmp_path, pump):
     async with open_scene(tmp_path, pump, resume_grace=1e-6) as scene:
         tunnel = await scene.finish_unheard()
         assert "no longer has this tunnel" in (await tunnel.wait_closed()).cause
-        assert not scene.receipts
+        assert not scene.finished
 
 
-async def test_a_close_that_arrives_leaves_no_receipt(tmp_path, pump):
+async def test_a_close_that_arrives_leaves_nothing_remembered(tmp_path, pump):
     async with open_scene(tmp_path, pump) as scene:
         for close_at_once in (False, True):
             tunnel, backend = await scene.open_with_backend_done()
@@ -80,4 +80,4 @@ async def test_a_close_that_arrives_leaves_no_receipt(tmp_path, pump):
                 tunnel.close()
             assert await backend.receive_some() == b""
             assert (await tunnel.wait_closed()).is_normal
-        await until(lambda: not scene.receipts)
+        await until(lambda: not scene.finished)

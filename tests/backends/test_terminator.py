@@ -15,6 +15,7 @@ from tunnelplane.backends.expose import expose
 from tunnelplane.config.backend import Backend
 from tunnelplane.core.tunnel import State
 from tunnelplane.forwards.tunnels import Target, open_tunnel
+from tunnelplane.net.proxies.pool import Dialler
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import QuotaError, TunnelResetError
@@ -40,10 +41,10 @@ async def open_scene(directory, pump, gateway_settings=None, **limits):
     ):
         url = f"{LOOPBACK}:{scene.listener.socket.getsockname()[1]}"
         scene.service = await scene.plane.connect("sv::db::one")
-        scene.terminator = expose(
-            scene.service, [Backend(name="db", kind="tcp", url=url, **limits)]
-        )
         scene.caller = await scene.plane.connect()
+        scene.terminator = await scene.stack.enter_async_context(
+            expose(scene.service, [Backend(name="db", kind="tcp", url=url, **limits)])
+        )
         yield scene
 
 
@@ -187,8 +188,7 @@ async def lose_path(scene, tunnel):
 
 
 def suspended(scene):
-    held = scene.terminator._custody.tokens.values()
-    return [tunnel for tunnel in held if tunnel.state is State.SUSPENDED]
+    return [tunnel for tunnel in scene.service.context.tunnels if tunnel.state is State.SUSPENDED]
 
 
 @both_pumps
@@ -213,7 +213,7 @@ async def test_a_full_quota_of_tunnels_resumes_and_none_is_then_displaced(tmp_pa
         scene.caller.session.fail("cut")
         await eventually(lambda: scene.service.context.stats.resumes == 3)
         stamp = pb.Stamp(workspace="default", max_tunnels=1)
-        assert scene.terminator._custody.make_room(stamp) is None
+        assert scene.terminator.table.make_room(stamp) is None
         for tunnel, backend in ends:
             await tunnel.send_all(b"x")
             assert await backend.receive_some() == b"x"
@@ -222,11 +222,12 @@ async def test_a_full_quota_of_tunnels_resumes_and_none_is_then_displaced(tmp_pa
 async def test_closed_tunnels_that_a_backend_leaves_unread_are_bounded_and_kept(
     tmp_path, monkeypatch
 ):
-    async def never_read(tunnel, request):
-        tunnel.accept()
-        await tunnel.run()
+    async def never_read(end, started):
+        end.accept()
+        await end.tunnel.wait_closed()
 
-    monkeypatch.setattr(terminator, "join_tcp", never_read)
+    monkeypatch.setattr(terminator, "connect", never_read)
+    monkeypatch.setattr(Dialler, "start_dial", lambda self, backend: None)
     monkeypatch.setattr(tunnel_table, "MIN_CLOSING", 2)
     async with open_scene(tmp_path, "portable", quota_of(1)) as scene:
         request = Target("sv::db").to_open(pb.TunnelOpen.TCP)
@@ -237,4 +238,4 @@ async def test_closed_tunnels_that_a_backend_leaves_unread_are_bounded_and_kept(
             await eventually(lambda: not scene.plane.gateway.tunnels.started)
         with pytest.raises(QuotaError, match="still unread"):
             await open_tunnel(scene.caller, request)
-        assert [each.queued for each in scene.terminator._custody.tokens.values()] == [6] * 3
+        assert [each.queued for each in scene.service.context.tunnels] == [6] * 3

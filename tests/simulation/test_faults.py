@@ -176,7 +176,8 @@ async def simulate(seed, grace):
             await ends[-1].wait_session()
         [backend] = await trio.open_tcp_listeners(0, host=LOOPBACK)
         await enter(backend)
-        expose(ends[1], parse_backends([f"tcp://{LOOPBACK}:{backend.socket.getsockname()[1]}"]))
+        url = f"tcp://{LOOPBACK}:{backend.socket.getsockname()[1]}"
+        await enter(expose(ends[1], parse_backends([url])))
         local = await enter(open_forward(ends[0], parse_listen("0"), Target("sv::simulated")))
         descriptors = psutil.Process().num_fds()
 

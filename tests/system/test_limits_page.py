@@ -34,7 +34,7 @@ ROWS = {
     "Queued from a sender": "wire.limits: MAX_QUEUED_BYTES",
     "Memory of each caller": "wire.limits: CALLER_MEMORY_BYTES",
     "Waiting out": "core.context: DEFAULT_RESUME_GRACE_SECONDS",
-    "Finished tunnels": "backends.finished_tunnels: MAX_LOST_RECEIPTS",
+    "Finished tunnels": "backends.finished_tunnels: MAX_LOST_FINISHED",
     "A reader who leaves": "core.tunnel: MAX_DRAIN_STALL_SECONDS",
     "Sticky bindings": "cluster.bindings: MAX_BINDINGS_PER_KEY",
     "The same, with those": "backends.tunnel_table: MIN_CLOSING",

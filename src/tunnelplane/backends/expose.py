@@ -1,11 +1,13 @@
 """Being a terminator on a connection."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
 from tunnelplane.backends.terminator import Terminator
 from tunnelplane.config.backend import Backend, parse_backend_spec
 from tunnelplane.core.connection import Connection
+from tunnelplane.net.nurseries import open_background
 
 if TYPE_CHECKING:
     from tunnelplane.middleware.runtime import Middlewares
@@ -26,15 +28,24 @@ def parse_backends(specs: Iterable[str]) -> list[Backend]:
     return backends
 
 
-def expose(
+@asynccontextmanager
+async def expose(
     connection: Connection,
     backends: Sequence[Backend],
     tenant_id: str = "",
     middlewares: "Middlewares | None" = None,
-) -> Terminator:
-    terminator = Terminator(connection.context, backends, tenant_id, middlewares)
-    connection.handlers.append(terminator.on_message)
-    return terminator
+) -> AsyncIterator[Terminator]:
+    """Take the connection's opens and requests during the block, and reset them at its end."""
+    receivers = connection.receivers
+    async with open_background() as nursery:
+        terminator = Terminator(connection.context, nursery, middlewares)
+        terminator.replace_backends(backends, tenant_id)
+        previous, receivers.openings = receivers.openings, terminator.on_opening
+        try:
+            yield terminator
+        finally:
+            receivers.openings = previous
+            terminator.stop()
 
 
 async def drain(connection: Connection, terminator: Terminator, seconds: float) -> None:

@@ -3,44 +3,32 @@
 import socket
 from typing import Final
 
-from tunnelplane.backends.inbound import InboundTunnel
-from tunnelplane.core.carry import carry
-from tunnelplane.net.sockets import describe, dial_remedy
+import trio
+
+from tunnelplane.backends.end import TerminatorEnd
+from tunnelplane.net.sockets import describe, dial_remedy, finish_dial
 from tunnelplane.wire import closes
-from tunnelplane.wire import tunnelplane_pb2 as pb
 
 DIAL_SECONDS: Final = 10.0
 
 
-def dial_failure(tunnel: InboundTunnel, cause: str, error: OSError | None = None) -> closes.Close:
+def dial_failure(end: TerminatorEnd, cause: str, error: OSError | None = None) -> closes.Close:
     return closes.dial_failed(
-        f"backend {tunnel.choice.backend.name}: {cause}",
+        f"backend {end.backend.name}: {cause}",
         dial_remedy(error, "start the backend, or correct its url at the service"),
     )
 
 
-async def join_tcp(tunnel: InboundTunnel, request: pb.TunnelOpen) -> None:
-    if sock := await _connect(tunnel):
-        await carry(tunnel, sock)
-
-
-async def join_udp(tunnel: InboundTunnel, request: pb.TunnelOpen) -> None:
-    if sock := await _connect(tunnel):
-        with sock, tunnel:
-            tunnel.endpoint.attach(sock)
-            await tunnel.run()
-
-
-async def _connect(tunnel: InboundTunnel) -> socket.socket | None:
-    with tunnel.until_closed() as scope:
-        scope.relative_deadline = DIAL_SECONDS
+async def connect(end: TerminatorEnd, started: socket.socket | None) -> socket.socket | None:
+    """Dial, or wait for the dial that has `started`. Then accept or refuse the tunnel."""
+    with end.dial_scope(trio.current_time() + DIAL_SECONDS):
         try:
-            sock = await tunnel.dial()
+            sock = await (finish_dial(started) if started else end.dial())
         except OSError as error:
-            tunnel.refuse(dial_failure(tunnel, describe(error), error))
+            end.refuse(dial_failure(end, describe(error), error))
             return None
-        tunnel.accept()
+        end.accept()
         return sock
-    if not tunnel.failure:
-        tunnel.refuse(dial_failure(tunnel, f"no answer within {DIAL_SECONDS:g} s"))
+    if not end.tunnel.failure:
+        end.refuse(dial_failure(end, f"no answer within {DIAL_SECONDS:g} s"))
     return None

@@ -1,22 +1,24 @@
-"""Taking the opens and requests that reach a service, and giving each a task."""
+"""Taking the opens and requests that reach a service."""
 
-from collections.abc import Awaitable, Callable, Sequence
+import socket
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Final
 
 import trio
-from google.protobuf.message import DecodeError
 
-from tunnelplane.backends.choice import choose_backend
+from tunnelplane.backends.choice import Choice, choose_backend
+from tunnelplane.backends.end import TerminatorEnd
 from tunnelplane.backends.http.terminator import HttpTerminator
-from tunnelplane.backends.inbound import UNKNOWN_TOKEN, InboundTunnel
-from tunnelplane.backends.sockets import join_tcp, join_udp
-from tunnelplane.backends.tunnel_table import Custody
+from tunnelplane.backends.sockets import connect
+from tunnelplane.backends.tunnel_table import TunnelTable
 from tunnelplane.config.backend import Backend
+from tunnelplane.core.carry import Carrier
 from tunnelplane.core.context import Context
-from tunnelplane.core.session import Session
+from tunnelplane.core.session import Opening, Session
 from tunnelplane.core.stats import Labels
-from tunnelplane.core.tunnel import log_close
+from tunnelplane.core.tunnel import Tunnel, log_close
 from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.net.sockets import is_connected
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 
@@ -25,82 +27,60 @@ if TYPE_CHECKING:
 
 log = get_logger(__name__)
 
-# Dials, accepts or refuses, and runs the tunnel to its end.
-Join = Callable[[InboundTunnel, pb.TunnelOpen], Awaitable[None]]
-
-_DRAIN_POLL_SECONDS: Final = 0.05
 _DRAINING: Final = closes.unavailable("this instance is shutting down", "try again")
-
-
-def _join_for(kind: str) -> Join:
-    if kind == "ws":
-        from tunnelplane.backends.websocket import join_websocket
-
-        return join_websocket
-    return join_udp if kind == "udp" else join_tcp
-
-
-def read_open(frame: pb.TunnelData) -> pb.TunnelOpen | None:
-    if frame.seq != 0 or not frame.tunnel_id:
-        return None
-    try:
-        request = pb.TunnelOpen.FromString(frame.data)
-    except DecodeError:
-        return None
-    return request if request.tunnel_id == frame.tunnel_id else None
+# Hints come from callers, so only so many choices are remembered.
+_MAX_CHOICES: Final = 256
 
 
 class Terminator:
+    """The end that takes opens and requests, and dials backends. It owns all that it takes."""
+
     def __init__(
-        self,
-        context: Context,
-        backends: Sequence[Backend],
-        tenant_id: str = "",
-        middlewares: "Middlewares | None" = None,
+        self, context: Context, nursery: trio.Nursery, middlewares: "Middlewares | None"
     ) -> None:
         # While it is set, new work is refused with it.
         self.refusal: closes.Close | None = None
+        self.table = TunnelTable(context)
         self._context = context
-        self._custody = Custody(context)
-        self._in_flight = 0
+        self._nursery = nursery
+        self._carrier = Carrier(nursery, self._on_done)
+        # Each is here until its backend's socket has been closed.
+        self._ends: dict[Tunnel, TerminatorEnd] = {}
+        self._drained = trio.lowlevel.ParkingLot()
         self._throttle = Throttle(burst=20)
         self._middlewares = middlewares
-        self._http = HttpTerminator(context, middlewares)
-        self.replace_backends(backends, tenant_id)
+        self._http = HttpTerminator(context, nursery, middlewares, self._drained.unpark_all)
+        self.replace_backends(())
 
     def replace_backends(self, backends: Sequence[Backend], tenant_id: str = "") -> None:
         """Work in flight finishes on the old ones. Raises ConfigError, with nothing changed."""
         self._http.replace_backends(backends, tenant_id)
         self.backends, self.tenant_id = tuple(backends), tenant_id
+        self._choices: dict[tuple[str, str, str], Choice] = {}
 
-    def on_message(self, session: Session, message: pb.DownstreamMessage) -> bool:
-        """A `core.session.Handler`."""
-        if message.HasField("proxy_http_request"):
-            self._http.take(session, message.proxy_http_request, self.refusal)
-            return True
-        if message.HasField("tunnel_data") and (request := read_open(message.tunnel_data)):
-            self._on_open(session, request)
-            return True
-        return False
+    def stop(self) -> None:
+        """Reset the tunnels that have no task. The others end with the nursery."""
+        self._carrier.stop()
+        self._http.replace_backends(())
 
     async def drain(self, seconds: float) -> None:
         """Refuse new work, and wait for what is in flight."""
         self.refusal = _DRAINING
-        log.info("draining", in_flight=self._in_flight + self._http.in_flight, seconds=seconds)
+        log.info("draining", in_flight=len(self._ends) + self._http.in_flight, seconds=seconds)
         with trio.move_on_after(seconds):
-            while self._in_flight or self._http.in_flight:
-                await trio.sleep(_DRAIN_POLL_SECONDS)
+            while self._ends or self._http.in_flight:
+                await self._drained.park()
 
-    def _on_open(self, session: Session, request: pb.TunnelOpen) -> None:
+    def on_opening(self, session: Session, request: Opening) -> None:
+        if isinstance(request, pb.ProxyHttpRequest):
+            self._http.take(session, request, self.refusal)
+            return
         if not session.extended:
             for forgeable in ("stamp", "resume", "websocket"):
                 request.ClearField(forgeable)
         kind = closes.PROTOCOL_NAMES.get(request.protocol, "unknown")
         if request.HasField("resume"):
-            if self._custody.receipts.answer(session, request):
-                return
-            tunnel = self._custody.tokens.get(request.session_token)
-            refusal = tunnel.resume(session, request) if tunnel else UNKNOWN_TOKEN
+            refusal = self.table.resume(session, request)
         else:
             refusal = self.refusal or self._start(session, request, kind)
         if refusal:
@@ -109,29 +89,61 @@ class Terminator:
             session.send(pb.UpstreamMessage(tunnel_close=refusal.to_message(request.tunnel_id)))
 
     def _start(self, session: Session, request: pb.TunnelOpen, kind: str) -> closes.Close | None:
-        choice = choose_backend(self.backends, kind, request.remote_hint, request.backend_name)
+        choice, stamp = self._choose(kind, request.remote_hint, request.backend_name), request.stamp
         if isinstance(choice, closes.Close):
             return choice
-        if refusal := choice.check_scopes(request.stamp) or self._custody.make_room(request.stamp):
+        if refusal := choice.check_scopes(stamp) or self.table.make_room(stamp):
             return refusal
         if self._middlewares and self._middlewares.active:
-            host, caller = choice.backend.address.host, request.stamp.caller_topic
-            if refusal := self._middlewares.check_tunnel(host, caller):
+            host = choice.backend.address.host
+            if refusal := self._middlewares.check_tunnel(host, stamp.caller_topic):
                 return refusal
-        tunnel = InboundTunnel(self._context, session, request, choice, self._custody)
-        self._in_flight += 1
-        self._context.nursery.start_soon(self._serve, tunnel, request)
+        end = TerminatorEnd(self._context, session, request, choice, self.table)
+        self._ends[end.tunnel] = end
+        try:
+            sock = self._context.dialler.start_dial(end.backend)
+        except OSError:
+            sock = None  # The task tries again, and reports why it fails.
+        if sock and is_connected(sock):
+            end.accept()
+            self._carrier.carry(end.tunnel, sock)
+        else:
+            self._nursery.start_soon(self._dial, end, request, sock)
         return None
 
-    async def _serve(self, tunnel: InboundTunnel, request: pb.TunnelOpen) -> None:
-        backend = tunnel.choice.backend
+    def _choose(self, kind: str, hint: str, name: str) -> Choice | closes.Close:
+        if choice := self._choices.get((kind, hint, name)):
+            return choice
+        found = choose_backend(self.backends, kind, hint, name)
+        if isinstance(found, Choice) and len(self._choices) < _MAX_CHOICES:
+            self._choices[kind, hint, name] = found
+        return found
+
+    async def _dial(
+        self, end: TerminatorEnd, request: pb.TunnelOpen, started: socket.socket | None
+    ) -> None:
+        """The task of a dial that has to wait. A WebSocket keeps it to its end."""
+        sock = None
         try:
-            with tunnel:
-                await _join_for(backend.kind)(tunnel, request)
+            if end.backend.kind == "ws":
+                from tunnelplane.backends.websocket import join_websocket
+
+                await join_websocket(end, request)
+            else:
+                sock = await connect(end, started)
         except Exception:
-            log.exception("tunnel failed unexpectedly", backend=backend.name)
+            log.exception("tunnel failed unexpectedly", backend=end.backend.name)
         finally:
-            self._in_flight -= 1
+            if sock:
+                self._carrier.carry(end.tunnel, sock)
+            else:
+                end.tunnel.release()
+                self._on_done(end.tunnel)
+
+    def _on_done(self, tunnel: Tunnel) -> None:
+        backend = self._ends.pop(tunnel).backend
         if (close := tunnel.failure) and not close.is_normal:
             fields = {"caller": tunnel.caller, "backend": backend.name, "address": backend.address}
             log_close(self._throttle, "tunnel failed", close, **fields)
+        if self.refusal and not self._ends:
+            self._drained.unpark_all()

@@ -4,35 +4,56 @@ A gateway frees a slot when a path ends, but the backend's socket stays open whi
 suspended or is delivering its last bytes. Only the terminator can count those.
 """
 
-from typing import TYPE_CHECKING, Final
+from collections import defaultdict
+from typing import Final, Protocol
 
-from tunnelplane.backends.finished_tunnels import Receipts
+from tunnelplane.backends.finished_tunnels import FinishedTunnels
 from tunnelplane.core.context import Context
+from tunnelplane.core.session import Session
+from tunnelplane.core.tunnel import SUSPENDED, Tunnel
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 
-if TYPE_CHECKING:
-    from tunnelplane.backends.inbound import InboundTunnel
-
+UNKNOWN_TOKEN: Final = closes.reset(
+    "the service no longer has this tunnel: it has restarted, or the tunnel has ended",
+    "connect again",
+)
 # Under a small quota, a quick caller can open several before the first has finished closing.
 MIN_CLOSING: Final = 64
 _RAISE_IT: Final = "raise the gateway's quotas.proxy.max_concurrent_tunnels_per_workspace"
 
 
+class Resumable(Protocol):
+    """A tunnel that its caller can ask to resume."""
+
+    def resume(self, session: Session, request: pb.TunnelOpen) -> closes.Close | None: ...
+
+
 class _Share:
+    """One workspace's part of the table."""
+
     __slots__ = ("count", "suspended")
 
     def __init__(self) -> None:
         self.count = 0
         # Longest suspended first.
-        self.suspended: dict[InboundTunnel, None] = {}
+        self.suspended: dict[Tunnel, None] = {}
 
 
-class Custody:
+class TunnelTable:
+    """A terminator's tunnels, by their resume tokens and by their workspaces."""
+
     def __init__(self, context: Context) -> None:
-        self.tokens: dict[str, InboundTunnel] = {}
-        self.receipts = Receipts(context)
-        self._shares: dict[str, _Share] = {}
+        self.by_token: dict[str, Resumable] = {}
+        self.finished = FinishedTunnels(context)
+        self._shares: defaultdict[str, _Share] = defaultdict(_Share)
+
+    def resume(self, session: Session, request: pb.TunnelOpen) -> closes.Close | None:
+        """Answer a resume, or say why not."""
+        if self.finished.answer(session, request):
+            return None
+        tunnel = self.by_token.get(request.session_token)
+        return tunnel.resume(session, request) if tunnel else UNKNOWN_TOKEN
 
     def make_room(self, stamp: pb.Stamp) -> closes.Close | None:
         """For one more tunnel of this caller's workspace, or say why there is none."""
@@ -48,21 +69,20 @@ class Custody:
             return closes.over_quota(cause, f"check that the backend reads, or {_RAISE_IT}")
         return None
 
-    def add(self, tunnel: "InboundTunnel") -> None:
-        if (share := self._shares.get(tunnel.workspace)) is None:
-            share = self._shares[tunnel.workspace] = _Share()
-        share.count += 1
+    def add(self, workspace: str) -> None:
+        self._shares[workspace].count += 1
 
-    def suspend(self, tunnel: "InboundTunnel") -> None:
-        self._shares[tunnel.workspace].suspended[tunnel] = None
+    def note_suspension(self, workspace: str, tunnel: Tunnel) -> None:
+        """The tunnel has been suspended, or resumed."""
+        if tunnel.state is SUSPENDED:
+            self._shares[workspace].suspended[tunnel] = None
+        else:
+            del self._shares[workspace].suspended[tunnel]
 
-    def resume(self, tunnel: "InboundTunnel") -> None:
-        self._shares[tunnel.workspace].suspended.pop(tunnel, None)
-
-    def remove(self, tunnel: "InboundTunnel") -> None:
-        self.tokens.pop(tunnel.token, None)
-        share = self._shares[tunnel.workspace]
+    def remove(self, workspace: str, tunnel: Tunnel) -> None:
+        self.by_token.pop(tunnel.token, None)
+        share = self._shares[workspace]
         share.suspended.pop(tunnel, None)
         share.count -= 1
         if not share.count:
-            del self._shares[tunnel.workspace]
+            del self._shares[workspace]

@@ -12,7 +12,7 @@ from urllib.parse import SplitResult, quote, unquote_to_bytes, urlsplit
 import trio
 from trio_websocket import WebSocketConnection, wrap_client_stream
 
-from tunnelplane.backends.inbound import InboundTunnel
+from tunnelplane.backends.end import TerminatorEnd
 from tunnelplane.backends.sockets import DIAL_SECONDS, dial_failure
 from tunnelplane.core.websocket.records import RecordTunnel
 from tunnelplane.core.websocket.relay import closing_gently, relay
@@ -38,27 +38,28 @@ from tunnelplane.wire.websocket_upgrade import (
 )
 
 
-async def join_websocket(tunnel: InboundTunnel, request: pb.TunnelOpen) -> None:
+async def join_websocket(end: TerminatorEnd, request: pb.TunnelOpen) -> None:
+    """Dial, accept or refuse, and carry the tunnel to its end."""
+    tunnel = end.tunnel
     try:
         upgrade, records = Upgrade.from_open(request), RecordTunnel(tunnel, format_of(request))
     except ProxyError as error:
-        tunnel.refuse(closes.denied(error.cause, error.remedy))
+        end.refuse(closes.denied(error.cause, error.remedy))
         return
     deadline = trio.current_time() + DIAL_SECONDS
     stream = None
-    with _dialling(tunnel, deadline):
-        stream = trio.SocketStream(trio.socket.from_stdlib_socket(await tunnel.dial()))
+    with _dialling(end, deadline):
+        stream = trio.SocketStream(trio.socket.from_stdlib_socket(await end.dial()))
     if stream is None:
         return
     async with closing_gently(stream) as nursery:
         local = None
-        with _dialling(tunnel, deadline):
-            transport = Transport(await _secure(tunnel, stream), nursery, client=True)
-            local = await _shake_hands(tunnel, transport, upgrade)
+        with _dialling(end, deadline):
+            transport = Transport(await _secure(end, stream), nursery, client=True)
+            local = await _shake_hands(end, transport, upgrade)
         if local is None:
             stream.socket.close()
             return
-        nursery.start_soon(tunnel.run)
         if upgrade.subprotocols:
             with suppress(TunnelplaneError):
                 await tunnel.send_all(encode_subprotocol(local.subprotocol or ""))
@@ -67,32 +68,31 @@ async def join_websocket(tunnel: InboundTunnel, request: pb.TunnelOpen) -> None:
 
 
 @contextmanager
-def _dialling(tunnel: InboundTunnel, deadline: float) -> Iterator[None]:
+def _dialling(end: TerminatorEnd, deadline: float) -> Iterator[None]:
     """Turn a failure within the block into the tunnel's refusal."""
     try:
-        with tunnel.until_closed() as scope:
-            scope.deadline = deadline
+        with end.dial_scope(deadline) as scope:
             yield
     except OSError as error:
-        tunnel.refuse(dial_failure(tunnel, describe(error), error))
+        end.refuse(dial_failure(end, describe(error), error))
     except trio.BrokenResourceError as error:
-        tunnel.refuse(_tls_failure(tunnel, error.__cause__))
+        end.refuse(_tls_failure(end, error.__cause__))
     except ProxyError as error:
-        tunnel.refuse(dial_failure(tunnel, error.cause))
+        end.refuse(dial_failure(end, error.cause))
     except HandshakeError as error:
-        name = tunnel.choice.backend.name
-        close = refusal(name, error.status) if error.status else dial_failure(tunnel, str(error))
-        tunnel.refuse(close)
+        name = end.backend.name
+        close = refusal(name, error.status) if error.status else dial_failure(end, str(error))
+        end.refuse(close)
     else:
-        if scope.cancelled_caught and not tunnel.failure:
-            tunnel.refuse(dial_failure(tunnel, f"no answer within {DIAL_SECONDS:g} s"))
+        if scope.cancelled_caught and not end.tunnel.failure:
+            end.refuse(dial_failure(end, f"no answer within {DIAL_SECONDS:g} s"))
 
 
-def _tls_failure(tunnel: InboundTunnel, error: BaseException | None) -> closes.Close:
+def _tls_failure(end: TerminatorEnd, error: BaseException | None) -> closes.Close:
     if not isinstance(error, ssl.SSLCertVerificationError):
-        return dial_failure(tunnel, "the TLS handshake failed")
+        return dial_failure(end, "the TLS handshake failed")
     return closes.dial_failed(
-        f"backend {tunnel.choice.backend.name}: untrusted certificate: {error.verify_message}",
+        f"backend {end.backend.name}: untrusted certificate: {error.verify_message}",
         "name its CA's file in SSL_CERT_FILE at the service, and dial a name that it holds",
     )
 
@@ -103,8 +103,8 @@ def _tls_context(ca_file: str | None) -> ssl.SSLContext:
     return ssl_context(TlsSettings(server=False))
 
 
-async def _secure(tunnel: InboundTunnel, stream: trio.SocketStream) -> trio.abc.Stream:
-    backend = tunnel.choice.backend
+async def _secure(end: TerminatorEnd, stream: trio.SocketStream) -> trio.abc.Stream:
+    backend = end.backend
     if not backend.url.startswith("wss:"):
         return stream
     # A close frame marks a WebSocket's end, so TLS need not.
@@ -117,9 +117,9 @@ async def _secure(tunnel: InboundTunnel, stream: trio.SocketStream) -> trio.abc.
 
 
 async def _shake_hands(
-    tunnel: InboundTunnel, transport: Transport, upgrade: Upgrade
+    end: TerminatorEnd, transport: Transport, upgrade: Upgrade
 ) -> WebSocketConnection:
-    backend = tunnel.choice.backend
+    backend = end.backend
     url = urlsplit(backend.url)
     host = url.netloc.rpartition("@")[2]
     local = await transport.shake_hands(
@@ -127,9 +127,9 @@ async def _shake_hands(
         host if host.isascii() else str(backend.address),
         _resource(url, upgrade.target),
         subprotocols=upgrade.subprotocols,
-        extra_headers=upgrade.fields + _added_fields(url, upgrade.fields, tunnel.caller),
+        extra_headers=upgrade.fields + _added_fields(url, upgrade.fields, end.tunnel.caller),
     )
-    tunnel.accept(to_headers(passing_fields(local.handshake_headers)))
+    end.accept(to_headers(passing_fields(local.handshake_headers)))
     return local
 
 

@@ -11,7 +11,7 @@ import click
 import trio
 
 from tunnelplane.backends.expose import drain, expose, parse_backends
-from tunnelplane.cli.options import LinkOptions, Parsed, link_options, start_admin
+from tunnelplane.cli.options import LinkOptions, Parsed, link_options, open_admin
 from tunnelplane.cli.running import Lifecycle, run
 from tunnelplane.config.values import drain_timeout_ms
 from tunnelplane.core.connection import open_connection
@@ -61,10 +61,12 @@ def command(name: Topic, specs: tuple[str, ...], **values: Any) -> None:
     configure(options.log_level or "info")
 
     async def main(lifecycle: Lifecycle) -> None:
-        async with open_connection(settings) as connection:
-            terminator = expose(connection, backends)
+        async with (
+            open_connection(settings) as connection,
+            expose(connection, backends) as terminator,
+            open_admin(connection, options.admin),
+        ):
             lifecycle.on_drain = partial(drain, connection, terminator, drain_seconds)
-            await start_admin(connection, options.admin)
             await trio.sleep_forever()
 
     run(main)

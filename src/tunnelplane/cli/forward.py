@@ -5,7 +5,7 @@ from typing import Any
 import click
 import trio
 
-from tunnelplane.cli.options import LinkOptions, Parsed, link_options, start_admin
+from tunnelplane.cli.options import LinkOptions, Parsed, link_options, open_admin
 from tunnelplane.cli.running import Lifecycle, run
 from tunnelplane.core.connection import open_connection
 from tunnelplane.forwards.listening import Listen, open_forward, parse_listen
@@ -72,8 +72,7 @@ def command(
     async def main(lifecycle: Lifecycle) -> int | None:
         if child or local is None:
             lifecycle.status_when_stopped = 1
-        async with open_connection(settings) as connection:
-            await start_admin(connection, options.admin)
+        async with open_connection(settings) as connection, open_admin(connection, options.admin):
             if local is None:
                 await forward_stdio(connection, target)
                 return None

@@ -1,7 +1,8 @@
 """The options that `expose` and `forward` share, and the connection that they describe."""
 
 import math
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Final, TypeVar
@@ -15,6 +16,7 @@ from tunnelplane.config.values import parse_log_level
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS, Settings
 from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
+from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire.topics import Topic, init_for_topic, parse_topic
 
 if TYPE_CHECKING:
@@ -140,12 +142,16 @@ class LinkOptions:
         )
 
 
-async def start_admin(connection: Connection, address: Address | None, *more: "Collector") -> None:
-    if address:
-        from tunnelplane.admin import serve_admin
-        from tunnelplane.core.metrics import EndCollector
+@asynccontextmanager
+async def open_admin(
+    connection: Connection, address: Address | None, *more: "Collector"
+) -> AsyncIterator[None]:
+    """Serve an end's metrics and readiness during the block, if there is an address."""
+    async with open_background() as nursery:
+        if address:
+            from tunnelplane.admin import serve_admin
+            from tunnelplane.core.metrics import EndCollector
 
-        collectors = [EndCollector(connection), *more]
-        await connection.context.nursery.start(
-            serve_admin, address, collectors, connection.readiness
-        )
+            collectors = [EndCollector(connection), *more]
+            await nursery.start(serve_admin, address, collectors, connection.readiness)
+        yield

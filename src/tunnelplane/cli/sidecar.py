@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 from typing import Final
@@ -9,7 +10,7 @@ from typing import Final
 import click
 import trio
 
-from tunnelplane.cli.options import Parsed, start_admin
+from tunnelplane.cli.options import Parsed, open_admin
 from tunnelplane.cli.running import Lifecycle, run
 from tunnelplane.config.addresses import Address, parse_listen_address
 from tunnelplane.config.errors import ConfigError
@@ -80,14 +81,14 @@ def command(file: Path, dev: bool, admin: Address | None, child: tuple[str, ...]
             configure(sidecar.config.logging.level, sidecar.config.logging.format)
 
     async def main(lifecycle: Lifecycle) -> int | None:
-        async with open_sidecar(config) as sidecar:
+        async with open_sidecar(config) as sidecar, AsyncExitStack() as stack:
             lifecycle.on_drain = sidecar.drain
             lifecycle.on_reload = partial(reload, sidecar)
             if address := admin or config.admin.listen:
                 from tunnelplane.middleware.metrics import MiddlewareCollector
 
                 collector = MiddlewareCollector(sidecar.middlewares)
-                await start_admin(sidecar.connection, address, collector)
+                await stack.enter_async_context(open_admin(sidecar.connection, address, collector))
             if not child:
                 await trio.sleep_forever()
             lifecycle.status_when_stopped = 1  # the command has not run

@@ -1,6 +1,5 @@
 """The library, on Trio. `tunnelplane.sync` and `tunnelplane.aio` are shells over it."""
 
-import copy
 from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from typing import Final, NoReturn, Unpack
@@ -8,7 +7,6 @@ from typing import Final, NoReturn, Unpack
 import trio
 
 from tunnelplane.backends.expose import expose, parse_backends
-from tunnelplane.backends.terminator import Terminator
 from tunnelplane.client.http import requests
 from tunnelplane.client.http.requests import (
     RequestOptions,
@@ -61,7 +59,10 @@ async def connect(
             connection = await stack.enter_async_context(open_connection(settings))
         except ConfigError as error:
             raise ValueError(str(error)) from None
-        client = Client(connection)
+        # Whoever calls us while we expose nothing is told so at once.
+        refuser = await stack.enter_async_context(expose(connection, ()))
+        refuser.refusal = _NOT_EXPOSING
+        client = Client(connection, await stack.enter_async_context(open_background()))
         stack.callback(client._close)
         await connection.first_session()
         yield client
@@ -74,11 +75,10 @@ class Client:
     failed open raises DeniedError, UnavailableError, QuotaError or DialFailedError.
     """
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, closing_websockets: trio.Nursery) -> None:
         self._open_connection: Connection | None = connection
         self._exposing = False
-        # So that whoever calls us while we expose nothing is told at once.
-        expose(connection, ()).refusal = _NOT_EXPOSING
+        self._closing_websockets = closing_websockets
 
     @property
     def identity(self) -> str:
@@ -100,6 +100,7 @@ class Client:
         return await open_websocket(
             self._connection,
             make_target(target, options, WebSocketOptions.__optional_keys__),
+            self._closing_websockets,
             path=options.get("path", "/"),
             headers=options.get("headers", ()),
             subprotocols=options.get("subprotocols", ()),
@@ -138,17 +139,13 @@ class Client:
             raise ValueError("callers need a name: connect with identity='sv::NAME::INSTANCE'")
         if self._exposing:
             raise trio.BusyResourceError("this client already exposes: give one call all backends")
-        context = copy.copy(connection.context)
-        async with open_background() as context.nursery:
-            handler = Terminator(context, parsed).on_message
-            connection.handlers.insert(0, handler)
-            self._exposing = True
-            try:
+        self._exposing = True
+        try:
+            async with expose(connection, parsed):
                 task_status.started()
                 await trio.sleep_forever()
-            finally:
-                self._exposing = False
-                connection.handlers.remove(handler)
+        finally:
+            self._exposing = False
 
     async def request(
         self, method: str, target: str, path: str = "/", **options: Unpack[RequestOptions]

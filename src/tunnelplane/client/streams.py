@@ -1,5 +1,6 @@
 """Tunnels that the application reads and writes itself."""
 
+import math
 import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,29 +9,28 @@ from typing import Final, Self
 
 import trio
 
-from tunnelplane.core.tunnel import State, Tunnel
+from tunnelplane.core.tunnel import GAVE_UP, State, Tunnel
 from tunnelplane.forwards.tcp import SETTLE_SECONDS
 from tunnelplane.wire import closes
 from tunnelplane.wire.errors import TunnelplaneError, TunnelResetError
 from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MAX_FRAME_BYTES
 
-_GAVE_UP: Final = closes.reset("the caller gave up")
 _STALLED: Final = closes.reset(
     f"the backend has read nothing for {SETTLE_SECONDS:g} s", "check the backend"
 )
-_FIRST_POLL_SECONDS: Final = 0.0005
-_MAX_POLL_SECONDS: Final = 0.05
 
 
 class _BrokenError(TunnelResetError, trio.BrokenResourceError):
-    """Code that is written for any Trio stream catches the one, and code for ours the other."""
+    """A reset that is also Trio's BrokenResourceError, for code written for any Trio stream."""
 
 
 class _Resource(trio.abc.AsyncResource):
+    """What the library's TCP and UDP tunnels share: closing, and one task for each direction."""
+
     def __init__(self, tunnel: Tunnel) -> None:
         self._tunnel = tunnel
         self._closed = False
-        # A write is under way, or one was cancelled. A clean end would then be a lie.
+        # A write is under way or was cancelled, so a normal close would hide a missing part.
         self._half_sent = False
         self._busy: set[str] = set()
 
@@ -45,8 +45,8 @@ class _Resource(trio.abc.AsyncResource):
                 if not self._half_sent:
                     await self._flush()
             finally:
-                self._tunnel.close(_GAVE_UP if self._half_sent else closes.NORMAL)
-                self._tunnel.reset(_GAVE_UP)
+                self._tunnel.close(GAVE_UP if self._half_sent else closes.NORMAL)
+                self._tunnel.release()
         await trio.lowlevel.checkpoint()
 
     async def __aexit__(
@@ -60,7 +60,7 @@ class _Resource(trio.abc.AsyncResource):
             await self.aclose()
         else:
             self._closed = True
-            self._tunnel.reset(_GAVE_UP)
+            self._tunnel.reset(GAVE_UP)
 
     async def _flush(self) -> None:
         pass
@@ -123,21 +123,25 @@ class TunnelStream(_Resource, trio.abc.HalfCloseableStream):
         """A link can be dead for seconds before it shows, so only an ack proves delivery."""
         tunnel = self._tunnel
         tunnel.endpoint.write_eof()
-        pause, before, deadline, suspended = _FIRST_POLL_SECONDS, 0, 0.0, False
+        tunnel.endpoint.watch_progress()
+        before, deadline, suspended = 0, 0.0, False
         while tunnel.state in (State.OPEN, State.SUSPENDED):
             suspended = tunnel.state is State.SUSPENDED
             unacked = tunnel.endpoint.counts().unacked
             if unacked <= 1 and not suspended:  # the 1 is the EOF, which the close repeats
                 break
-            if suspended or unacked != before:
+            if suspended:
+                before, deadline = 0, math.inf
+            elif unacked != before:
                 before, deadline = unacked, trio.current_time() + SETTLE_SECONDS
-            elif trio.current_time() > deadline:
+            elif trio.current_time() >= deadline:
                 tunnel.close(_STALLED)
                 break
             # A backend may not read on until what it writes is taken.
             while tunnel.endpoint.read(MAX_FRAME_BYTES):
                 pass
-            await trio.sleep(pause := min(2 * pause, _MAX_POLL_SECONDS))
+            with trio.move_on_at(deadline):
+                await tunnel.wait_wake()
         failure = tunnel.failure
         if failure and not failure.is_normal and (suspended or failure is _STALLED):
             raise _BrokenError(failure.text, failure.remedy)
@@ -178,7 +182,7 @@ class DatagramFlow(_Resource):
 
 async def discard(resource: trio.abc.AsyncResource) -> None:
     """End what was opened for a caller who has gone, as a failed block would."""
-    await resource.__aexit__(TunnelResetError, _GAVE_UP.to_error(), None)
+    await resource.__aexit__(TunnelResetError, GAVE_UP.to_error(), None)
 
 
 def checked_size(max_bytes: int | None) -> int:

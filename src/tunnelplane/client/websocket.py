@@ -7,10 +7,10 @@ from typing import Final, Self
 import trio
 
 from tunnelplane.core.connection import Connection
+from tunnelplane.core.tunnel import GAVE_UP
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.forwards.websocket_tunnels import Opened, open_records
 from tunnelplane.net.nurseries import open_background
-from tunnelplane.wire import closes
 from tunnelplane.wire.errors import TunnelplaneError
 from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.websocket import (
@@ -29,18 +29,21 @@ from tunnelplane.wire.websocket_upgrade import Upgrade
 
 # How long `aclose` waits for the backend to answer.
 _ANSWER_SECONDS: Final = 60.0
-_GAVE_UP: Final = closes.reset("the caller gave up")
 
 
 async def open_websocket(
     connection: Connection,
     target: Target,
+    nursery: trio.Nursery,
     *,
     path: str = "/",
     headers: Mapping[str, str] | Iterable[tuple[str, str]] = (),
     subprotocols: Iterable[str] = (),
 ) -> "WebSocket":
-    """Raises ValueError for a bad path, header or subprotocol, else TunnelplaneError."""
+    """Raises ValueError for a bad path, header or subprotocol, else TunnelplaneError.
+
+    A task in `nursery` answers a close that the backend begins.
+    """
     pairs = headers.items() if isinstance(headers, Mapping) else headers
     fields = [(name.encode(), value.encode()) for name, value in pairs]
     names = [subprotocols] if isinstance(subprotocols, str) else subprotocols
@@ -48,14 +51,14 @@ async def open_websocket(
         upgrade = Upgrade.checked(path, fields, names)
     except ProxyError as error:
         raise ValueError(str(error)) from None
-    return WebSocket(connection, await open_records(connection, target, upgrade))
+    return WebSocket(nursery, await open_records(connection, target, upgrade))
 
 
 class WebSocket(trio.abc.AsyncResource):
     """A WebSocket to a backend. Once it has closed, its methods raise WebSocketClosedError."""
 
-    def __init__(self, connection: Connection, opened: Opened) -> None:
-        self._nursery = connection.context.nursery
+    def __init__(self, nursery: trio.Nursery, opened: Opened) -> None:
+        self._nursery = nursery
         self._records = opened.records
         self._tunnel = opened.records.tunnel
         self._subprotocol = opened.subprotocol
@@ -144,8 +147,8 @@ class WebSocket(trio.abc.AsyncResource):
         return farewell
 
     def _abort(self) -> None:
-        self._closed = self._closed or Farewell(DROPPED, _GAVE_UP.cause)
-        self._tunnel.reset(_GAVE_UP)
+        self._closed = self._closed or Farewell(DROPPED, GAVE_UP.cause)
+        self._tunnel.reset(GAVE_UP)
 
     async def _finish(self, farewell: Farewell) -> None:
         try:

@@ -1,5 +1,6 @@
 """A local service that a terminator joins tunnels or requests to."""
 
+import functools
 import re
 from functools import lru_cache
 from typing import Annotated, Literal
@@ -136,6 +137,7 @@ def _normal_url(url: str, kind: Kind) -> str:
 
 
 @lru_cache(maxsize=1024)  # Each dial asks.
+@functools.lru_cache(maxsize=256)
 def _address(url: str) -> Address:
     try:
         parts = urlsplit(url)

@@ -9,11 +9,10 @@ import trio
 
 from tunnelplane.config.addresses import Address
 from tunnelplane.connect_proxy.streams import Watcher
-from tunnelplane.core.carry import carry
+from tunnelplane.core.carry import open_carrier
 from tunnelplane.core.connection import Connection
-from tunnelplane.core.tunnel import State
-from tunnelplane.forwards.tunnels import OutboundTunnel, Target, get_session
-from tunnelplane.net.nurseries import open_background
+from tunnelplane.core.tunnel import State, Tunnel
+from tunnelplane.forwards.tunnels import Caller, Target
 from tunnelplane.net.sockets import describe, dial, dial_remedy, prepare
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import DialFailedError
@@ -58,26 +57,26 @@ async def _through_gateway(
     connection: Connection, target: Target, watcher: Watcher
 ) -> AsyncIterator[socket.socket]:
     """A socket pair joins the stream to the tunnel, so that the pump moves every byte."""
-    request = target.to_open(pb.TunnelOpen.TCP)
-    session = await get_session(connection, request)
+    caller = Caller(connection, target.to_open(pb.TunnelOpen.TCP))
+    session = await caller.get_session()
     near, far = map(prepare, socket.socketpair())
 
-    async def run_tunnel(copy: socket.socket) -> None:
+    def on_done(tunnel: Tunnel) -> None:
         # A socket pair has no reset. After a failure `far` stays open, so that it shows no EOF.
-        if (await carry(tunnel, copy)).is_normal:
+        if tunnel.failure and tunnel.failure.is_normal:
             far.close()
         elif watcher.pipe:
             watcher.scope.cancel()
 
-    with near, far, far.dup() as copy, OutboundTunnel(connection, session, request) as tunnel:
-        async with open_background() as nursery:
-            nursery.start_soon(run_tunnel, copy)
+    with near, far, far.dup() as copy:
+        async with open_carrier(on_done) as carrier:
+            carrier.carry(tunnel := caller.open(session), copy)
             await tunnel.wait_while(State.OPENING)
             if tunnel.failure and not tunnel.failure.is_normal:
                 raise tunnel.failure.to_error()
             yield near
             if watcher.finished:
                 # The client may leave now, while its last bytes are still on their way.
-                nursery.cancel_scope.shield = True
-                with trio.move_on_after(connection.context.resume_grace + DIAL_SECONDS):
+                patience = connection.context.resume_grace + DIAL_SECONDS
+                with trio.CancelScope(relative_deadline=patience, shield=True):
                     await tunnel.wait_closed()

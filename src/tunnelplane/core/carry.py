@@ -1,15 +1,17 @@
-"""Joining a stream socket to a tunnel, and closing it the way the tunnel ended."""
+"""Joining sockets to tunnels, and closing each the way that its tunnel ended."""
 
 import socket
 import struct
 import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from typing import Final
 
 import trio
 
 from tunnelplane.core.tunnel import Tunnel
+from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import set_reset_on_close
-from tunnelplane.wire import closes
 from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 _POLL_SECONDS: Final = 0.01
@@ -20,28 +22,91 @@ _LINGER_SECONDS: Final = 1.0
 _MAX_LINGER_SECONDS: Final = 600.0
 
 
-async def carry(tunnel: Tunnel, sock: socket.socket) -> closes.Close:
-    """Run `tunnel` on `sock` to its end, then release the one and close the other."""
-    with sock:
+class Carrier:
+    """The tunnels of one listener or terminator that are joined to sockets. It owns both.
+
+    A tunnel gets a task only if its socket must be flushed or must linger. `on_done` is called
+    once the tunnel is released and its socket closed.
+    """
+
+    def __init__(self, nursery: trio.Nursery, on_done: Callable[[Tunnel], None]) -> None:
+        self.sockets: dict[Tunnel, socket.socket] = {}
+        self._nursery = nursery
+        self._on_done = on_done
+        self._stopped = False
+
+    def carry(self, tunnel: Tunnel, sock: socket.socket) -> None:
         set_reset_on_close(sock, True)
-        with tunnel:
+        self.sockets[tunnel] = sock
+        if tunnel.failure or self._stopped:
+            self._close_socket(tunnel)
+        else:
+            tunnel.on_closed = self._on_closed
             tunnel.endpoint.attach(sock)
-            close = await tunnel.run()
-            if not close.is_normal:
-                await _flush(tunnel, sock)
-            # Once the fin is delivered a reset tells nothing, and could only destroy data.
-            delivered_all = tunnel.endpoint.position().fin
-        if delivered_all:
-            set_reset_on_close(sock, False)
-        if close.is_normal:
+
+    def stop(self) -> None:
+        """Reset the tunnels that are open. Those that have closed belong to a task."""
+        self._stopped = True
+        for tunnel in [tunnel for tunnel in self.sockets if not tunnel.failure]:
+            tunnel.on_closed = None
+            self._close_socket(tunnel)
+
+    def _on_closed(self, tunnel: Tunnel) -> None:
+        assert tunnel.failure
+        sock = self.sockets[tunnel]
+        if tunnel.carries_datagrams:
+            self._close_socket(tunnel)
+        elif not tunnel.failure.is_normal:
+            self._nursery.start_soon(self._flush_and_close, tunnel, sock)
+        else:
+            _take_back(tunnel, sock)
+            if _still_sending(sock):
+                self._nursery.start_soon(self._linger_and_close, tunnel, sock)
+            else:
+                self._close_socket(tunnel)
+
+    async def _flush_and_close(self, tunnel: Tunnel, sock: socket.socket) -> None:
+        try:
+            # The kernel gives no event when its send queue is empty.
+            with trio.move_on_after(_FLUSH_BEFORE_RESET_SECONDS):
+                while not tunnel.endpoint.end and (tunnel.queued or _unsent_bytes(sock)):
+                    await trio.sleep(_POLL_SECONDS)
+            _take_back(tunnel, sock)
+        finally:
+            self._close_socket(tunnel)
+
+    async def _linger_and_close(self, tunnel: Tunnel, sock: socket.socket) -> None:
+        try:
             await _linger(sock)
-    return close
+        finally:
+            self._close_socket(tunnel)
+
+    def _close_socket(self, tunnel: Tunnel) -> None:
+        # The reset of an open tunnel, when its owner stops, is not news to that owner.
+        report = tunnel.failure is not None
+        tunnel.release()
+        self.sockets.pop(tunnel).close()
+        if report:
+            self._on_done(tunnel)
 
 
-async def _flush(tunnel: Tunnel, sock: socket.socket) -> None:
-    with trio.move_on_after(_FLUSH_BEFORE_RESET_SECONDS):
-        while not tunnel.endpoint.end and (tunnel.queued or _unsent_bytes(sock)):
-            await trio.sleep(_POLL_SECONDS)
+@asynccontextmanager
+async def open_carrier(on_done: Callable[[Tunnel], None]) -> AsyncIterator[Carrier]:
+    """When the block ends, every tunnel is reset and every socket closed."""
+    async with open_background() as nursery:
+        carrier = Carrier(nursery, on_done)
+        try:
+            yield carrier
+        finally:
+            carrier.stop()
+
+
+def _take_back(tunnel: Tunnel, sock: socket.socket) -> None:
+    """Take the socket back from the pump, and settle whether closing it will reset it."""
+    # Once the fin is delivered a reset tells nothing, and could only destroy data.
+    if tunnel.finished or tunnel.endpoint.position().fin:
+        set_reset_on_close(sock, False)
+    tunnel.release()
 
 
 async def _linger(sock: socket.socket) -> None:

@@ -33,14 +33,15 @@ def close_for(end: EndpointEnd, max_bytes: int, limit_key: str) -> closes.Close:
 
 
 class Channel:
-    """The frames of one id. Its waiting methods raise a TunnelplaneError once it has failed."""
+    """An endpoint that tasks can wait on. Once it has failed, they get a TunnelplaneError."""
 
     __slots__ = ("_received_fin", "_waiting", "endpoint", "failure")
 
     def __init__(self, stream: Stream, id: str, options: EndpointOptions, budget: Budget) -> None:
         self.failure: closes.Close | None = None
         self._received_fin = False
-        self._waiting = trio.lowlevel.ParkingLot()
+        # Made on demand, since no task waits on an endpoint that has a socket.
+        self._waiting: trio.lowlevel.ParkingLot | None = None
         self.endpoint = stream.open_endpoint(id, options, budget, self.wake)
 
     @property
@@ -48,8 +49,14 @@ class Channel:
         return self.endpoint.queued
 
     def wake(self) -> None:
-        if self._waiting:
+        if self._waiting is not None:
             self._waiting.unpark_all()
+
+    async def wait_wake(self) -> None:
+        """Wait until something may have changed."""
+        if self._waiting is None:
+            self._waiting = trio.lowlevel.ParkingLot()
+        await self._waiting.park()
 
     def fail(self, close: closes.Close) -> None:
         """Sending fails from now on. Receiving fails once what has arrived is read."""
@@ -70,7 +77,7 @@ class Channel:
             rest = rest[self.endpoint.write(rest) :] if rest else rest
             if not rest:
                 break
-            await self._waiting.park()
+            await self.wait_wake()
             waited = True
         if not waited:
             await trio.lowlevel.cancel_shielded_checkpoint()
@@ -82,7 +89,7 @@ class Channel:
             self.endpoint.write(b"")  # asks for a wake at new credit
             if self.endpoint.counts().credit:
                 return
-            await self._waiting.park()
+            await self.wait_wake()
 
     async def receive(self, max_bytes: int = MAX_FRAME_BYTES) -> bytes:
         """Some bytes, or one datagram; b"" at the fin."""
@@ -91,7 +98,7 @@ class Channel:
             await trio.lowlevel.cancel_shielded_checkpoint()
             return data
         while data is None:
-            await self._waiting.park()
+            await self.wait_wake()
             data = self.receive_nowait(max_bytes)
         return data
 

@@ -1,7 +1,7 @@
 """Keeping one session with a gateway, through its failures."""
 
 import random
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import lru_cache
 from typing import Final
@@ -15,12 +15,14 @@ from tunnelplane.core.connection_failures import explain, unreachable
 from tunnelplane.core.connection_settings import Settings
 from tunnelplane.core.context import Context
 from tunnelplane.core.keepalive import run_with_keepalive
-from tunnelplane.core.pump import Link, LinkEnd, LinkFault, Pump, TlsContext
+from tunnelplane.core.pump import Link, LinkEnd, LinkFault, TlsContext
 from tunnelplane.core.pump_choice import open_pump
-from tunnelplane.core.session import Handler, Session
+from tunnelplane.core.session import Receivers, Session
+from tunnelplane.core.tunnel import STOPPED
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.proxies.dial import dial_through
+from tunnelplane.net.proxies.pool import Dialler
 from tunnelplane.net.sockets import describe, dial
 from tunnelplane.version import VERSION
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -40,7 +42,6 @@ _FIRST_BACKOFF_SECONDS: Final = 0.25
 _MAX_BACKOFF_SECONDS: Final = 5.0
 # A refusal will not mend itself soon, and quick retries would count as guessing.
 _REFUSED_BACKOFF_SECONDS: Final = (8.0, 16.0)
-_LEAVE_POLL_SECONDS: Final = 0.02
 _CLOSED: Final = UnavailableError("the connection has been closed", "connect again")
 
 
@@ -51,13 +52,14 @@ def backoff(failures: int) -> float:
 
 
 class Connection:
+    """An end's object that keeps a session with a gateway, through failures."""
+
     def __init__(self, settings: Settings, context: Context) -> None:
         self.settings = settings
         self.context = context
-        # Each is asked in turn to take the messages whose id nobody has claimed.
-        self.handlers: list[Handler] = []
-        # Set while new work can start.
-        self.session: Session | None = None
+        self.receivers = Receivers()
+        # Each is called once, in order, when there is next a session. This is an ordered set.
+        self.awaiting_session: dict[Callable[[], None], None] = {}
         # Why there is no session, once every gateway has been tried.
         self.error: TunnelplaneError | None = None
         self.identity: Topic | None = settings.identity
@@ -71,6 +73,12 @@ class Connection:
         # Loading the system's CAs is slow, so a context serves until its files change.
         self._tls_context = lru_cache(maxsize=1)(context.pump.tls_context)
         self._throttle = Throttle(burst=5)
+
+    @property
+    def session(self) -> Session | None:
+        """The session on which new work can start, if there is one."""
+        session = self._current
+        return None if session is None or self._stopping or session.leaving.is_set() else session
 
     async def wait_session(self) -> Session:
         """Wait for as long as it takes."""
@@ -125,7 +133,7 @@ class Connection:
                     if served:
                         break
                 failures = 0 if served else failures + 1
-                self._publish(None, error)
+                self._publish(error)
                 refused = random.uniform(*_REFUSED_BACKOFF_SECONDS)
                 with trio.CancelScope() as self._pause:
                     # After a revocation, the key's file may already hold its successor.
@@ -133,7 +141,7 @@ class Connection:
 
     def stop(self) -> None:
         self._stopping = True
-        self._publish(None, _CLOSED)
+        self._publish(_CLOSED)
         if self._current:
             self._current.stream.finish()
             self._lifetime.deadline = trio.current_time() + FLUSH_SECONDS
@@ -144,8 +152,8 @@ class Connection:
         error = self.error or unreachable(self.settings.gateways[0], "no answer yet")
         return type(error)(error.cause, error.remedy)
 
-    def _publish(self, session: Session | None, error: TunnelplaneError | None) -> None:
-        self.session, self.error = session, error
+    def _publish(self, error: TunnelplaneError | None) -> None:
+        self.error = error
         self._changes.unpark_all()
 
     async def _try(self, gateway: Address) -> tuple[TunnelplaneError, bool]:
@@ -168,7 +176,7 @@ class Connection:
         with sock:
             link = self.context.pump.client_link(sock, tls, gateway.host)
             headers = request_headers(str(gateway), tls=tls is not None)
-            session = Session(link, headers, init, self.handlers)
+            session = Session(link, headers, init, self.receivers)
             end = LinkEnd(LinkFault.CLOSED, "")
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._attend, gateway, link, session)
@@ -190,10 +198,7 @@ class Connection:
                 return
             self._take_up(gateway, session)
             await session.leaving.wait()
-            if not self._stopping:
-                self._publish(None, None)
-            while not (session.ended.is_set() or session.can_leave):
-                await trio.sleep(_LEAVE_POLL_SECONDS)
+            await session.wait_can_leave()
             session.stream.finish()
             with trio.move_on_after(FLUSH_SECONDS):
                 await session.ended.wait()
@@ -209,11 +214,14 @@ class Connection:
             with suppress(TopicError):
                 self.identity = parse_topic(session.ack.assigned_id)
         self._current = session
-        self._publish(session, None)
+        self._publish(None)
         if self._announces_drain:
             self.announce_drain()
         pump = self.context.pump.name
         log.info("connected", gateway=gateway, identity=self.identity, pump=pump)
+        waiting, self.awaiting_session = self.awaiting_session, {}
+        for callback in waiting:
+            callback()
 
     def _make_init(self) -> pb.InitConnection:
         init = init_for_topic(self.identity)
@@ -236,28 +244,35 @@ async def open_connection(settings: Settings, pump_name: str = "") -> AsyncItera
     When the block ends, the tunnels that are still open are reset, and the gateway is told.
     """
     # The pump and the link outlive the block's cancellation, in order to tell it.
-    async with open_background() as outer:
+    async with open_background() as nursery:
         finished = trio.Event()
-        pump: Pump = await outer.start(_keep_pump, pump_name, finished)
-        connection = None
+        context: Context = await nursery.start(_keep_context, pump_name, settings, finished)
+        connection = Connection(settings, context)
         try:
-            async with open_background() as nursery:
-                candidate = Connection(settings, Context(pump, nursery, settings.resume_grace))
-                candidate._load_tls()
-                settings.credentials()
-                for gateway in settings.gateways:
-                    proxy_from_environment(gateway)
-                connection = candidate
-                outer.start_soon(_run_then_set, connection, finished)
-                yield connection
+            connection._load_tls()
+            settings.credentials()
+            for gateway in settings.gateways:
+                proxy_from_environment(gateway)
+        except BaseException:
+            finished.set()
+            raise
+        nursery.start_soon(_run_then_set, connection, finished)
+        try:
+            yield connection
         finally:
-            connection.stop() if connection else finished.set()
+            for tunnel in list(context.tunnels):
+                tunnel.reset(STOPPED)
+            connection.stop()
 
 
-async def _keep_pump(name: str, finished: trio.Event, task_status: trio.TaskStatus[Pump]) -> None:
+async def _keep_context(
+    pump_name: str, settings: Settings, finished: trio.Event, task_status: trio.TaskStatus[Context]
+) -> None:
     with trio.CancelScope(shield=True):
-        async with open_pump(name) as pump:
-            task_status.started(pump)
+        async with open_pump(pump_name) as pump, open_background() as nursery:
+            context = Context(pump, Dialler(nursery), settings.resume_grace)
+            nursery.start_soon(context.timers.run)
+            task_status.started(context)
             await finished.wait()
 
 

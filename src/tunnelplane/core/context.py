@@ -1,29 +1,26 @@
-"""What the tunnels and requests of one end share. It outlives each session."""
+"""What the tunnels and requests of one end share."""
 
-from dataclasses import dataclass, field
 from typing import Final
 
-import trio
-
-from tunnelplane.core.budget import Budgets
+from tunnelplane.core.budget import Budgets, Holder
 from tunnelplane.core.pump import Pump
 from tunnelplane.core.stats import Stats
+from tunnelplane.core.timers import Timers
 from tunnelplane.net.proxies.pool import Dialler
 
 DEFAULT_RESUME_GRACE_SECONDS: Final = 60.0
 
 
-@dataclass(slots=True)
 class Context:
-    pump: Pump
-    # Owns a task for each tunnel and request. An error that leaves one stops the whole end.
-    nursery: trio.Nursery
-    # 0 turns resume off.
-    resume_grace: float = DEFAULT_RESUME_GRACE_SECONDS
-    stats: Stats = field(default_factory=Stats)
-    budgets: Budgets = field(init=False)
-    dialler: Dialler = field(init=False)
+    """What the tunnels and requests of one end share. It outlives each session."""
 
-    def __post_init__(self) -> None:
-        self.budgets = Budgets(self.pump)
-        self.dialler = Dialler(self.nursery)
+    def __init__(self, pump: Pump, dialler: Dialler, resume_grace: float) -> None:
+        self.pump = pump
+        self.dialler = dialler
+        # 0 turns resume off.
+        self.resume_grace = resume_grace
+        self.stats = Stats()
+        self.budgets = Budgets(pump)
+        self.timers = Timers()
+        # Those that are not released yet. What an application leaves open is reset at the end.
+        self.tunnels: set[Holder] = set()

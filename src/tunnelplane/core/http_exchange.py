@@ -1,5 +1,6 @@
 """What both ends of a request do alike: claim its id, carry its bodies, and let go."""
 
+from abc import ABC, abstractmethod
 from typing import Final
 
 from tunnelplane.core.budget import CallerBudget
@@ -18,10 +19,11 @@ _MAX_URGENT_BYTES: Final = 4 * KIB
 _FAILED: Final = closes.reset("the request ended before its body did")
 
 
-class HttpExchange:
-    """A request whose bodies are inline needs no endpoint, so that is opened on demand."""
+class HttpExchange(ABC):
+    """One end of a request. The caller and the terminator each add its two abstract methods.
 
-    resumable: Final = False
+    A request whose bodies are inline needs no endpoint, so that is opened on demand.
+    """
 
     def __init__(
         self, context: Context, session: Session, id: str, caller: str, options: EndpointOptions
@@ -35,7 +37,7 @@ class HttpExchange:
         self._caller = caller
         self._options = options
         self._channel: Channel | None = None
-        self._memory: CallerBudget | None = None
+        self._budget: CallerBudget | None = None
         self._held = 0
         self._released = False
         session.claim(id, self)
@@ -47,7 +49,7 @@ class HttpExchange:
     def open_channel(self) -> Channel:
         """Must be called before the handler of a head with `body_chunked` returns."""
         if self._channel is None:
-            budget = self._join_memory().budget
+            budget = self._join_budget().budget
             self._channel = Channel(self.session.stream, self.id, self._options, budget)
         return self._channel
 
@@ -55,7 +57,7 @@ class HttpExchange:
         """Charge the caller for bytes that are kept until the request ends."""
         if not self._released:
             self._held += size
-            self._join_memory().budget.charge(size)
+            self._join_budget().budget.charge(size)
 
     def send_message(self, message: pb.UpstreamMessage) -> None:
         """Send behind all that this request has sent."""
@@ -89,17 +91,17 @@ class HttpExchange:
 
     def on_message(self, message: pb.DownstreamMessage) -> None:
         if message.proxy_http_response.HasField("error"):
-            self._end(failure_from_message(message.proxy_http_response.error))
+            self.fail(failure_from_message(message.proxy_http_response.error))
         # A base gateway knows no request by that name, and may be answering one of our acks.
         elif message.HasField("tunnel_close") and self.session.extended:
             close = closes.Close.from_message(message.tunnel_close)
-            self._end(failure(Kind.UPSTREAM_RESET, close.text or _FAILED.cause, close.remedy))
+            self.fail(failure(Kind.UPSTREAM_RESET, close.text or _FAILED.cause, close.remedy))
         elif message.HasField("error"):
             cause = f"{message.error.code}: {message.error.message}"
-            self._end(failure(Kind.ACL_DENIED, cause, "check what the gateway or relay allows"))
+            self.fail(failure(Kind.ACL_DENIED, cause, "check what the gateway or relay allows"))
 
     def on_session_end(self, close: closes.Close) -> None:
-        self._end(failure(Kind.SIDECAR_UNAVAILABLE, close.text, close.remedy))
+        self.fail(failure(Kind.SIDECAR_UNAVAILABLE, close.text, close.remedy))
 
     def reset(self, close: closes.Close) -> None:
         self.release(failure(Kind.PAYLOAD_TOO_LARGE, close.text, close.remedy))
@@ -113,32 +115,35 @@ class HttpExchange:
         if self._channel:
             self._channel.endpoint.close(discard=not self.over or self.failure is not None)
         if not self.over:
-            self._tell_peer(error)
-        self._end(error)
-        if self._memory is not None:
-            self._memory.budget.charge(-self._held)
+            self.tell_peer(error)
+        self.fail(error)
+        if self._budget is not None:
+            self._budget.budget.charge(-self._held)
             self._held = 0
             self._context.budgets.remove(self._caller, self)
 
-    def _tell_peer(self, error: ProxyError) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def tell_peer(self, error: ProxyError) -> None:
+        """Send word, ahead of all data, that this end gives the request up."""
 
-    def _on_failure(self) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def on_failure(self) -> None:
+        """Wake whatever waits, since `failure` is now set."""
 
-    def _end(self, error: ProxyError) -> None:
+    def fail(self, error: ProxyError) -> None:
+        """It is over, and what still sends or waits gets `error`. The peer is not told."""
         self.over = True
         if self.failure is None:
             self.failure = error
             if self._channel:
                 self._channel.fail(_FAILED)
-            self._on_failure()
+            self.on_failure()
 
-    def _join_memory(self) -> CallerBudget:
-        if self._memory is None:
+    def _join_budget(self) -> CallerBudget:
+        if self._budget is None:
             limit = self.session.caller_memory_bytes
-            self._memory = self._context.budgets.add(self._caller, self, limit)
-        return self._memory
+            self._budget = self._context.budgets.add(self._caller, self, limit)
+        return self._budget
 
     def _explain(self, error: TunnelplaneError) -> ProxyError:
         end = self.open_channel().endpoint.end

@@ -236,6 +236,9 @@ class Endpoint(Protocol):
     def send(self, message: bytes, /) -> None:
         """Queue an encoded message behind the data that has been written, also after a stop."""
 
+    def watch_progress(self) -> None:
+        """From now on, wake also after sending data or the fin, and after each ack."""
+
     def stop_retaining(self) -> None:
         """The tunnel will never be resumed: free what was kept for that, and keep no more."""
 

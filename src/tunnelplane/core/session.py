@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Final, Protocol
 
 import trio
 from google.protobuf.message import DecodeError
@@ -14,13 +15,12 @@ from tunnelplane.wire.grpc import Code, Headers, Status
 from tunnelplane.wire.ids import message_id
 from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI
 
+# The empty name stands for a payload that our .proto leaves out.
+_OPERATIONS: Final = ("msg", "error", "kv", "progress_update", "")
+
 
 class Exchange(Protocol):
-    """What has claimed an id: a tunnel, a request, or a question that awaits its answer."""
-
-    @property
-    def resumable(self) -> bool:
-        """Whether it can move to another session. If not, a leaving session waits for it."""
+    """A tunnel or request that has claimed an id on a session."""
 
     def on_message(self, message: pb.DownstreamMessage) -> None:
         """A message with its id that no endpoint or route took."""
@@ -29,37 +29,53 @@ class Exchange(Protocol):
         """Its claim has already been released."""
 
 
-# Gets the messages whose id nobody has claimed, and says whether it took this one.
-Handler = Callable[["Session", pb.DownstreamMessage], bool]
+# What starts a tunnel or a request at a terminator.
+Opening = pb.TunnelOpen | pb.ProxyHttpRequest
+
+
+@dataclass(slots=True)
+class Receivers:
+    """Who gets the messages whose id nobody has claimed. With no receiver, one is dropped."""
+
+    # New tunnels and requests: a terminator, or else a relay.
+    openings: Callable[["Session", Opening], None] | None = None
+    # The `proxy_chain_depth` of each of those: a relay.
+    depths: Callable[[int], None] | None = None
+    # Aether's other operations, and errors: a relay.
+    operations: Callable[[pb.DownstreamMessage], None] | None = None
 
 
 class Session:
+    """An end's logged-in stream to a gateway. It hands each message to whoever has its id."""
+
     def __init__(
-        self, link: Link, headers: Headers, init: pb.InitConnection, handlers: list[Handler]
+        self, link: Link, headers: Headers, init: pb.InitConnection, receivers: Receivers
     ) -> None:
         self.ack = pb.ConnectionAck()
         # Whether the gateway has the extension. If not, a stamp may be a caller's forgery.
         self.extended = False
-        # Each is also set by the one after it.
+        self.caller_memory_bytes = CALLER_MEMORY_BYTES
+        # The gateway has answered the login; has asked us to leave; the stream has ended. An end
+        # sets all three, so that nobody waits for ever.
         self.greeted = trio.Event()
         self.leaving = trio.Event()
         self.ended = trio.Event()
         # How it ended: the gateway's status if there was one, else what went wrong.
         self.status: Status | None = None
         self.detail = ""
-        self._handlers = handlers
+        self._receivers = receivers
         self._exchanges: dict[str, Exchange] = {}
+        # The ids that cannot move to another session, and those who wait until there are none.
+        self._unresumable: set[str] = set()
+        self._emptied = trio.lowlevel.ParkingLot()
         self._numbers = itertools.count(1)
         self.stream = link.open_stream(headers, self)
         self.send(pb.UpstreamMessage(init=init))
 
-    @property
-    def caller_memory_bytes(self) -> int:
-        return self.ack.caller_memory_bytes or CALLER_MEMORY_BYTES
-
-    @property
-    def can_leave(self) -> bool:
-        return all(exchange.resumable for exchange in self._exchanges.values())
+    async def wait_can_leave(self) -> None:
+        """Wait until all that is left on it can move to another session, or it has ended."""
+        while self._unresumable:
+            await self._emptied.park()
 
     def send(self, message: pb.UpstreamMessage) -> None:
         """Send ahead of all data. `Channel.send_message` keeps the order instead."""
@@ -72,12 +88,21 @@ class Session:
             pass
         return id
 
-    def claim(self, id: str, exchange: Exchange) -> None:
+    def claim(self, id: str, exchange: Exchange, *, resumable: bool = False) -> None:
         """The session must not have ended."""
         self._exchanges[id] = exchange
+        if not resumable:
+            self._unresumable.add(id)
+
+    def mark_resumable(self, id: str) -> None:
+        self._unresumable.discard(id)
+        if self._emptied and not self._unresumable:
+            self._emptied.unpark_all()
 
     def release(self, id: str) -> None:
         self._exchanges.pop(id, None)
+        if id in self._unresumable:
+            self.mark_resumable(id)
 
     def on_headers(self, headers: Headers) -> None:
         status = dict(headers).get(b":status", b"")
@@ -90,17 +115,21 @@ class Session:
         except DecodeError:
             self.fail("the gateway sent a malformed message")
             return
-        if exchange := self._exchanges.get(
-            message_id(message, message.WhichOneof("payload") or "")
-        ):
+        kind = message.WhichOneof("payload") or ""
+        if exchange := self._exchanges.get(message_id(message, kind)):
             exchange.on_message(message)
-        elif message.HasField("connection_ack"):
+        elif kind == "tunnel_data":
+            if request := _read_open(message.tunnel_data):
+                self._on_opening(request)
+        elif kind == "proxy_http_request":
+            self._on_opening(message.proxy_http_request)
+        elif kind == "connection_ack":
             self._take_ack(message.connection_ack)
-        elif message.HasField("signal"):
+        elif kind == "signal":
             self.detail = message.signal.reason
             self.leaving.set()
-        else:
-            any(handler(self, message) for handler in self._handlers)
+        elif kind in _OPERATIONS and self._receivers.operations:
+            self._receivers.operations(message)
 
     def on_end(self, trailers: Headers | None, detail: str) -> None:
         if trailers is not None:
@@ -120,14 +149,34 @@ class Session:
         close = closes.path_lost(
             f"the link to the gateway was lost: {detail}", "check the gateway and the network"
         )
+        self._unresumable.clear()
+        self._emptied.unpark_all()
         exchanges, self._exchanges = self._exchanges, {}
         for exchange in exchanges.values():
             exchange.on_session_end(close)
 
+    def _on_opening(self, opening: Opening) -> None:
+        if self._receivers.depths:
+            self._receivers.depths(opening.proxy_chain_depth)
+        if self._receivers.openings:
+            self._receivers.openings(self, opening)
+
     def _take_ack(self, ack: pb.ConnectionAck) -> None:
         self.ack = ack
+        self.caller_memory_bytes = ack.caller_memory_bytes or CALLER_MEMORY_BYTES
         self.extended = any(
             extension.uri == EXTENSION_URI and extension.supported
             for extension in ack.negotiated_extensions
         )
         self.greeted.set()
+
+
+def _read_open(frame: pb.TunnelData) -> pb.TunnelOpen | None:
+    """A gateway hands an open to its terminator as a data frame with seq 0."""
+    if frame.seq != 0 or not frame.tunnel_id:
+        return None
+    try:
+        request = pb.TunnelOpen.FromString(frame.data)
+    except DecodeError:
+        return None
+    return request if request.tunnel_id == frame.tunnel_id else None

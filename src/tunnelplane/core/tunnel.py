@@ -1,44 +1,69 @@
 """One end of a tunnel, from its open to its close."""
 
+import functools
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from enum import Enum
-from typing import Final, Self
+from collections.abc import Callable
+from enum import StrEnum
+from typing import Final, Protocol, Self, final
 
 import trio
 
 from tunnelplane.core.channel import Channel, close_for
 from tunnelplane.core.context import Context
-from tunnelplane.core.pump import EndpointCounts, EndpointOptions, Framing
+from tunnelplane.core.pump import Ending, EndpointCounts, EndpointOptions, Framing
 from tunnelplane.core.session import Session
 from tunnelplane.core.stats import Labels
+from tunnelplane.core.timers import Timer
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.limits import MAX_FRAME_BYTES
+from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MAX_FRAME_BYTES
 
 log = get_logger(__name__)
 
 # How long a reader may leave what a closed peer sent unread.
 MAX_DRAIN_STALL_SECONDS: Final = 600.0
-# Counts are polled, so that a frame costs nothing. A tunnel ends up to a quarter late.
+# Counts are sampled, so that a frame costs nothing. An idle tunnel ends up to a quarter late.
 _IDLE_CHECKS: Final = 4
 _DROP_REPORT_SECONDS: Final = 0.25
-_STOPPED: Final = closes.reset("the other end stopped")
+STOPPED: Final = closes.reset("the other end stopped")
+GAVE_UP: Final = closes.reset("the caller gave up")
+# Looking a member up on an enum is slow, and every tunnel asks for these and the states.
+_DATAGRAM: Final = Framing.DATAGRAM
+_FINISHED: Final = Ending.FINISHED
 
 _throttle_drops: Final = Throttle(interval=10)
 
 
 def log_close(throttle: Throttle, event: str, close: closes.Close, **fields: object) -> None:
-    """Warn of what someone can mend. A peer's reset is ordinary."""
+    """Log an abnormal end. A peer's reset is ordinary, so only one with a remedy is a warning."""
     if close.remedy or close.kind is not closes.CloseKind.RESET:
         throttle(log.warning, event, **fields, cause=close.text, remedy=close.remedy)
     else:
         log.debug(event, **fields, cause=close.text)
 
 
-class State(Enum):
+@functools.lru_cache(maxsize=64)
+def tunnel_options(
+    datagrams: bool,
+    extended: bool,
+    resumable: bool,
+    max_bytes: int = 0,
+    max_datagram_bytes: int = MAX_DATAGRAM_BYTES,
+) -> EndpointOptions:
+    return EndpointOptions(
+        framing=Framing.DATAGRAM if datagrams else Framing.STREAM,
+        # A base peer never acks datagrams.
+        wait_for_credit=extended or not datagrams,
+        max_bytes=max_bytes,
+        max_datagram_bytes=max_datagram_bytes,
+        retain=resumable and not datagrams,
+    )
+
+
+class State(StrEnum):
+    """Where one end of a tunnel stands."""
+
     OPENING = "the backend has not been reached yet"
     OPEN = "data flows"
     SUSPENDED = "the path is lost, and the local side waits for a resume"
@@ -46,34 +71,62 @@ class State(Enum):
     CLOSED = "nothing more is sent"
 
 
+OPENING, OPEN, SUSPENDED, DRAINING, CLOSED = State
 _NEXT: Final = {
-    State.OPENING: (State.OPEN, State.DRAINING, State.CLOSED),
-    State.OPEN: (State.SUSPENDED, State.DRAINING, State.CLOSED),
-    State.SUSPENDED: (State.OPEN, State.CLOSED),
-    State.DRAINING: (State.CLOSED,),
-    State.CLOSED: (),
+    OPENING: (OPEN, DRAINING, CLOSED),
+    OPEN: (SUSPENDED, DRAINING, CLOSED),
+    # It is suspended again each time that a resume fails.
+    SUSPENDED: (OPEN, SUSPENDED, CLOSED),
+    DRAINING: (CLOSED,),
+    CLOSED: (),
 }
 
 
+class Role(Protocol):
+    """What a caller and a terminator do differently. It acts through Tunnel's public methods."""
+
+    def on_message(self, tunnel: "Tunnel", message: pb.DownstreamMessage) -> None:
+        """A message for the tunnel that does not end it."""
+
+    def on_move(self, tunnel: "Tunnel", previous: State) -> None:
+        """The tunnel has entered its present state."""
+
+    def on_finished(self, tunnel: "Tunnel") -> None:
+        """All has been delivered both ways. This must close the tunnel."""
+
+
+@final
 class Tunnel(Channel):
-    """Its owner holds it in a `with` block, and runs `run` for as long as it lives."""
+    """One end of a tunnel: its state machine, which messages, the pump and one timer drive.
+
+    It ends by `close`, behind its data, or by `reset`, now. `release` then frees what it holds.
+    An owner that sets `on_closed` must call that; without one, it is released once it is read.
+    """
 
     __slots__ = (
         "_budget",
-        "_caller",
-        "_changes",
         "_context",
         "_dropped",
+        "_drops_due",
         "_held",
-        "_loss",
-        "_pause",
+        "_idle_timeout",
+        "_moved",
+        "_moves",
+        "_quiet_since",
         "_released",
-        "_scope",
+        "_role",
+        "_timer",
+        "accept",
+        "caller",
+        "carries_datagrams",
+        "finished",
         "id",
-        "idle_timeout",
         "labels",
+        "loss",
+        "on_closed",
         "options",
         "session",
+        "started",
         "state",
         "token",
     )
@@ -85,42 +138,50 @@ class Tunnel(Channel):
         id: str,
         options: EndpointOptions,
         labels: Labels,
+        role: Role,
         *,
         caller: str = "",
         idle_timeout: float = math.inf,
+        open_timeout: float = math.inf,
     ) -> None:
-        self.state = State.OPENING
+        self.state = OPENING
         self.id = id
-        # None once the gateway knows the id no more.
+        # None while the gateway does not know the id.
         self.session: Session | None = session
         self.options = options
+        self.carries_datagrams = options.framing is _DATAGRAM
         self.labels = labels
-        self.idle_timeout = idle_timeout
+        self.caller = caller
+        self.on_closed: Callable[[Tunnel], None] | None = None
+        # None until it is open, and for good at a gateway without the extension.
+        self.accept: pb.TunnelAccept | None = None
         # Set if both ends will resume it.
         self.token = ""
+        # Why it was last suspended.
+        self.loss = closes.NORMAL
+        # Whether all has been delivered both ways.
+        self.finished = False
+        self.started = self._quiet_since = trio.current_time()
         self._context = context
-        self._caller = caller
-        self._changes = trio.lowlevel.ParkingLot()
-        self._scope: trio.CancelScope | None = None
-        self._pause: trio.CancelScope | None = None
-        self._dropped = 0
-        self._loss = closes.NORMAL
-        self._released = False
-        memory = context.budgets.add(caller, self, session.caller_memory_bytes)
-        self._budget, self._held = memory.budget, 0
-        super().__init__(session.stream, id, options, memory.budget)
+        self._role: Role | None = role
+        self._idle_timeout = idle_timeout
+        self._moves: trio.lowlevel.ParkingLot | None = None
+        self._timer: Timer | None = None
+        self._held = self._moved = self._dropped = 0
+        self._released = self._drops_due = False
+        self._budget = context.budgets.add(caller, self, session.caller_memory_bytes).budget
+        super().__init__(session.stream, id, options, self._budget)
         session.claim(id, self)
         context.stats.add(self)
+        context.tunnels.add(self)
+        if open_timeout < math.inf:
+            self._timer = context.timers.call_at(self.started + open_timeout, self._on_timer)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.reset(_STOPPED)
-
-    @property
-    def resumable(self) -> bool:
-        return bool(self.token)
+        self.release()
 
     @property
     def queued(self) -> int:
@@ -132,140 +193,201 @@ class Tunnel(Channel):
             self._budget.charge(size - self._held)
             self._held = size
 
-    def close(self, close: closes.Close = closes.NORMAL) -> None:
-        """Close from this end, behind what has been written."""
-        if self.state is State.CLOSED:
+    # Ending
+
+    def close(self, close: closes.Close = closes.NORMAL, *, tell_peer: bool = True) -> None:
+        """End behind what has been written."""
+        if self.state is CLOSED:
             return
-        if self.state is State.SUSPENDED:
+        if tell_peer and self.state is SUSPENDED:
             # What was written cannot follow, so a resume under way must not end cleanly.
-            self._tell_gateway(_STOPPED if close.is_normal else close)
-        elif self.session:
+            self._tell_gateway(STOPPED if close.is_normal else close)
+        elif tell_peer and self.session:
             self.send_message(pb.UpstreamMessage(tunnel_close=close.to_message(self.id)))
         self._end(close)
 
     def reset(self, close: closes.Close) -> None:
-        """Close at once if it is still open, and give back all that it holds."""
+        """End now and drop what is queued, unless it has closed. Then release it."""
         if self._released:
             return
-        self.hold(0)
+        if self._held:
+            self.hold(0)
         self._released = True
-        if self._carries_datagrams:
+        if self.carries_datagrams:
             self._report_drops(self.endpoint.counts())
         self._context.stats.remove(self, self.failure or close)
-        self.endpoint.close(discard=self.state is not State.CLOSED)
-        self._tell_gateway(close)
-        self._end(close)
-        self._context.budgets.remove(self._caller, self)
-        self._announce_change()
+        self._context.tunnels.remove(self)
+        self._context.budgets.remove(self.caller, self)
+        self.endpoint.close(discard=self.state is not CLOSED)
+        if self.state is not CLOSED:
+            self._tell_gateway(close)
+            self._end(close)
 
-    @contextmanager
-    def until_closed(self) -> Iterator[trio.CancelScope]:
-        """Cancel the block if the tunnel closes abnormally. One block at a time."""
-        try:
-            with trio.CancelScope() as self._scope:
-                if self.failure and not self.failure.is_normal:
-                    self._scope.cancel()
-                yield self._scope
-        finally:
-            self._scope = None
+    def release(self) -> None:
+        """Free all that it holds. If it is still open, it is reset."""
+        self.reset(STOPPED)
+
+    # The steps that a role takes
+
+    def mark_open(self, accept: pb.TunnelAccept | None) -> None:
+        """The backend has been reached."""
+        self.accept = accept
+        self.token = accept.session_token if accept else ""
+        self._context.stats.count_open(self.labels, "ok")
+        if not self.token:
+            self.endpoint.stop_retaining()
+        elif self.session:
+            self.session.mark_resumable(self.id)
+        if self.state is OPENING:
+            self._move_to(OPEN)
+
+    def suspend(self, loss: closes.Close) -> None:
+        """Give up the present path, and tell the gateway why."""
+        self._tell_gateway(loss)
+        self._on_close(loss)
+
+    def take_path(self, session: Session, id: str) -> None:
+        """While suspended: take the messages of `id`, under which it may be resumed."""
+        self.session, self.id = session, id
+        session.claim(id, self, resumable=True)
+
+    def resume(self, peer: pb.TunnelAck) -> None:
+        """Carry on over the path that was taken, from the peer's position."""
+        assert self.session
+        self.endpoint.resume(self.session.stream, self.id, peer)
+        self._context.stats.resumes += 1
+        self._move_to(OPEN)
+
+    # Waiting and reading, for tasks
 
     async def wait_while(self, state: State) -> None:
         while self.state is state:
-            await self._changes.park()
+            if self._moves is None:
+                self._moves = trio.lowlevel.ParkingLot()
+            await self._moves.park()
 
     async def wait_closed(self) -> closes.Close:
         while self.failure is None:
-            await self._changes.park()
+            await self.wait_while(self.state)
         return self.failure
-
-    async def wait_read(self) -> None:
-        """After `run`: wait until Python has read what arrived, or has given the tunnel up."""
-        while not self._released and self.endpoint.queued:
-            await self._changes.park()
-
-    async def run(self) -> closes.Close:
-        """Watch over the tunnel until it closes, and return why it did."""
-        moved, quiet_since = 0, trio.current_time()
-        while self.failure is None:
-            if end := self.endpoint.end:
-                self._on_endpoint_end(close_for(end, self.options.max_bytes, "max_bytes"))
-            elif self.state is State.SUSPENDED:
-                await self._sit_out_loss()
-                quiet_since = trio.current_time()
-            elif (limit := self._idle_limit()) == math.inf and not self._carries_datagrams:
-                await self._changes.park()
-            else:
-                with trio.move_on_after(limit / _IDLE_CHECKS) as self._pause:
-                    await self._changes.park()
-                self._pause = None
-                counts = self.endpoint.counts()
-                self._report_drops(counts)
-                if (total := counts.sent + counts.delivered) != moved:
-                    moved, quiet_since = total, trio.current_time()
-                elif trio.current_time() - quiet_since >= limit and not self.endpoint.end:
-                    self.close(self._idle_close(limit))
-        return self.failure
-
-    def wake(self) -> None:
-        super().wake()
-        if self.endpoint.end:
-            self._announce_change()
-        elif self._pause and self._carries_datagrams:
-            # Perhaps a drop. Looking later bounds the work that a flood of them makes.
-            self._pause.relative_deadline = min(self._pause.relative_deadline, _DROP_REPORT_SECONDS)
-            self._pause = None
 
     def receive_nowait(self, max_bytes: int = MAX_FRAME_BYTES) -> bytes | None:
-        if self.failure:
-            self._announce_change()
-        return super().receive_nowait(max_bytes)
+        try:
+            return super().receive_nowait(max_bytes)
+        finally:
+            if self.failure and not self.endpoint.queued:
+                self.release()
 
     def check_sendable(self) -> None:
-        if self.state is State.DRAINING:
+        if self.state is DRAINING:
             raise closes.reset("the other end has closed the tunnel").to_error()
         super().check_sendable()
+
+    # Events: from the session, the pump and the timer
 
     def on_message(self, message: pb.DownstreamMessage) -> None:
         if message.HasField("tunnel_close"):
             self._on_close(closes.Close.from_message(message.tunnel_close))
         elif message.HasField("error"):
             self._on_close(closes.error(f"{message.error.code}: {message.error.message}"))
+        elif self._role:
+            self._role.on_message(self, message)
 
     def on_session_end(self, close: closes.Close) -> None:
         self._on_close(close)
 
-    @property
-    def _carries_datagrams(self) -> bool:
-        return self.options.framing is Framing.DATAGRAM
+    def wake(self) -> None:
+        super().wake()
+        if self._role is None:
+            return
+        if (end := self.endpoint.end) is None:
+            if self.carries_datagrams and not self._drops_due and self.state in (OPEN, DRAINING):
+                # It may be a drop. Looking later bounds the work that a flood of them makes.
+                self._drops_due = True
+                self._set_timer(min(_DROP_REPORT_SECONDS, self._idle_limit() / _IDLE_CHECKS))
+        elif end.ending is _FINISHED:
+            self.finished = True
+            self._role.on_finished(self)
+        else:
+            self.close(close_for(end, self.options.max_bytes, "max_bytes"))
 
-    def _announce_change(self) -> None:
-        if self._changes:
-            self._changes.unpark_all()
+    def _on_close(self, close: closes.Close) -> None:
+        self._give_up_id()
+        if close.is_normal and self.state is not SUSPENDED:
+            self.endpoint.drain()
+            self._move_to(DRAINING)
+            return
+        self.endpoint.suspend()
+        if self.state is SUSPENDED and close.kind is closes.CloseKind.QUOTA:
+            # The lost path's slot may not have been given back yet.
+            close = closes.path_lost(close.cause, close.remedy)
+        if close.path_lost and self.token:
+            self.loss = close
+            self._move_to(SUSPENDED)
+        else:
+            self._end(STOPPED if close.is_normal else close)
+
+    def _on_timer(self) -> None:
+        now = trio.current_time()
+        if self.endpoint.end:
+            self.wake()
+        elif self.state is OPENING:
+            cause = f"no answer to the open within {now - self.started:.0f} s"
+            self.close(closes.unavailable(cause, "check the service's log"))
+        elif self.state is SUSPENDED:
+            cause = f"not resumed within {self._context.resume_grace:g} s: {self.loss.text}"
+            self.close(closes.path_lost(cause, self.loss.remedy or "check the other end"))
+        else:
+            self._check_activity(now)
+
+    def _check_activity(self, now: float) -> None:
+        counts, limit = self.endpoint.counts(), self._idle_limit()
+        self._report_drops(counts)
+        self._drops_due = False
+        if (total := counts.sent + counts.delivered) != self._moved:
+            self._moved, self._quiet_since = total, now
+        if now - self._quiet_since < limit:
+            self._set_timer(limit / _IDLE_CHECKS)
+        else:
+            remedy = "raise the backend's idle_timeout_ms, or set it to -1"
+            self.close(closes.idle(f"no activity for {limit:g}s", remedy))
+
+    # Moving between states
 
     def _move_to(self, state: State) -> None:
-        assert state in _NEXT[self.state], (self.state, state)
-        self.state = state
-        self._announce_change()
-
-    def _opened(self, token: str) -> None:
-        self.token = token
-        if not token:
-            self.endpoint.stop_retaining()
-        if self.state is State.OPENING:
-            self._move_to(State.OPEN)
+        previous, self.state = self.state, state
+        assert self._role and state in _NEXT[previous], (previous, state)
+        if state is SUSPENDED:
+            if previous is not SUSPENDED:
+                self._set_timer(self._context.resume_grace)
+        elif state is CLOSED or (limit := self._idle_limit()) == math.inf:
+            self._set_timer(math.inf)
+        else:
+            self._quiet_since = trio.current_time()
+            self._set_timer(limit / _IDLE_CHECKS)
+        self._drops_due = False
+        if self._moves is not None:
+            self._moves.unpark_all()
+        super().wake()
+        self._role.on_move(self, previous)
 
     def _end(self, close: closes.Close) -> None:
-        if self.state is State.CLOSED:
-            return
         self._give_up_id()
-        self._move_to(State.CLOSED)
-        self.fail(close)
-        if self._scope and not close.is_normal:
-            self._scope.cancel()
+        self.failure = close
+        self._move_to(CLOSED)
+        # Both may refer to this tunnel, which would then wait for the cycle collector.
+        on_closed, self.on_closed, self._role = self.on_closed, None, None
+        if on_closed:
+            on_closed(self)
+        elif not self.endpoint.queued:
+            self.release()
 
-    def _claim(self, session: Session, id: str) -> None:
-        self.session, self.id = session, id
-        session.claim(id, self)
+    def _set_timer(self, seconds: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+        if seconds < math.inf:
+            self._timer = self._context.timers.call_later(seconds, self._on_timer)
 
     def _give_up_id(self) -> None:
         if self.session:
@@ -277,57 +399,10 @@ class Tunnel(Channel):
             self.session.send(pb.UpstreamMessage(tunnel_close=close.to_message(self.id)))
             self._give_up_id()
 
-    def _on_endpoint_end(self, close: closes.Close) -> None:
-        self.close(close)
-
-    def _on_close(self, close: closes.Close) -> None:
-        self._give_up_id()
-        if close.is_normal and self.state is not State.SUSPENDED:
-            self.endpoint.drain()
-            self._move_to(State.DRAINING)
-            self.wake()
-            return
-        self.endpoint.suspend()
-        if close.path_lost and self.token:
-            self._suspend(close)
-        else:
-            self._end(_STOPPED if close.is_normal else close)
-
-    def _suspend(self, loss: closes.Close) -> None:
-        self._loss = loss
-        if self.state is State.OPEN:
-            self._move_to(State.SUSPENDED)
-        self._announce_change()
-
-    def _resume(self, session: Session, peer: pb.TunnelAck) -> None:
-        self.endpoint.resume(session.stream, self.id, peer)
-        self._context.stats.resumes += 1
-        self._move_to(State.OPEN)
-
-    async def _sit_out_loss(self) -> None:
-        grace = self._context.resume_grace
-        with trio.move_on_after(grace):
-            await self._await_resume()
-        if self._awaits_resume:
-            cause = f"not resumed within {grace:g} s: {self._loss.text}"
-            self.close(closes.path_lost(cause, self._loss.remedy or "check the other end"))
-
-    @property
-    def _awaits_resume(self) -> bool:
-        return self.state is State.SUSPENDED and not self.endpoint.end
-
-    async def _await_resume(self) -> None:
-        while self._awaits_resume:
-            await self._changes.park()
-
     def _idle_limit(self) -> float:
-        if self.state is State.DRAINING:
-            return min(self.idle_timeout, MAX_DRAIN_STALL_SECONDS)
-        return self.idle_timeout
-
-    def _idle_close(self, limit: float) -> closes.Close:
-        remedy = "raise the backend's idle_timeout_ms, or set it to -1"
-        return closes.idle(f"no activity for {limit:g}s", remedy)
+        if self.state is DRAINING:
+            return min(self._idle_timeout, MAX_DRAIN_STALL_SECONDS)
+        return self._idle_timeout
 
     def _report_drops(self, counts: EndpointCounts) -> None:
         dropped = counts.dropped_too_large + counts.dropped_no_room

@@ -9,7 +9,8 @@ from typing import Final
 import trio
 
 from tunnelplane.core.connection import Connection
-from tunnelplane.forwards.tunnels import OutboundTunnel, Target
+from tunnelplane.core.tunnel import Tunnel
+from tunnelplane.forwards.tunnels import Caller, Target
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import describe
 from tunnelplane.wire import closes
@@ -28,10 +29,9 @@ async def forward_stdio(connection: Connection, target: Target) -> None:
         for descriptor in (_STDIN, _STDOUT):
             _unblock(descriptor, stack)
         request = target.to_open(pb.TunnelOpen.TCP)
-        tunnel = stack.enter_context(OutboundTunnel(connection, session, request))
+        tunnel = stack.enter_context(Caller(connection, request).open(session))
         try:
             async with open_background() as nursery:
-                nursery.start_soon(tunnel.run)
                 nursery.start_soon(_send_input, tunnel)
                 await _write_output(tunnel)
                 close = await tunnel.wait_closed()
@@ -54,7 +54,7 @@ def _is_socket(descriptor: int) -> bool:
     return stat.S_ISSOCK(os.fstat(descriptor).st_mode)
 
 
-async def _send_input(tunnel: OutboundTunnel) -> None:
+async def _send_input(tunnel: Tunnel) -> None:
     # Why sending failed shows in the tunnel's close.
     with suppress(TunnelplaneError):
         while data := await _read_input():
@@ -71,7 +71,7 @@ async def _read_input() -> bytes:
             return os.read(_STDIN, MAX_FRAME_BYTES)
 
 
-async def _write_output(tunnel: OutboundTunnel) -> None:
+async def _write_output(tunnel: Tunnel) -> None:
     while rest := memoryview(await tunnel.receive()):
         while rest:
             try:

@@ -1,19 +1,19 @@
 """Giving each connection to a local stream socket a TCP tunnel."""
 
 import socket
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import ExitStack, asynccontextmanager, suppress
 from typing import Final
 
 import trio
 
-from tunnelplane.core.carry import carry
+from tunnelplane.core.carry import Carrier, open_carrier
 from tunnelplane.core.connection import Connection
-from tunnelplane.core.tunnel import log_close
-from tunnelplane.forwards.tunnels import OutboundTunnel, Target, get_session
+from tunnelplane.core.tunnel import Tunnel, log_close
+from tunnelplane.forwards.tunnels import Caller, Target
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
-from tunnelplane.net.sockets import accept_forever, set_reset_on_close
+from tunnelplane.net.sockets import accept_forever, prepare, set_reset_on_close
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import TunnelplaneError, TunnelResetError
 
@@ -21,7 +21,8 @@ log = get_logger(__name__)
 
 # How long a backend that reads slowly may hold up a forward that is ending.
 SETTLE_SECONDS: Final = 60.0
-_POLL_SECONDS: Final = 0.01
+# As many as a listener's backlog holds.
+_MAX_LAST_ACCEPTS: Final = 65_535
 
 
 @asynccontextmanager
@@ -29,65 +30,99 @@ async def forward_tcp(
     connection: Connection, listeners: Sequence[socket.socket], target: Target
 ) -> AsyncIterator[None]:
     """Serve during the block. If it ends without an error, what was written is still carried."""
-    forwarder = _Forwarder(connection, target)
-    async with open_background() as tunnels:
+    throttle, where = Throttle(burst=20), {"target": target.topic, "hint": target.remote_hint}
+
+    def on_done(tunnel: Tunnel) -> None:
+        if tunnel.failure and not tunnel.failure.is_normal:
+            log_close(throttle, "tunnel failed", tunnel.failure, **where)
+
+    def on_error(error: TunnelplaneError) -> None:
+        throttle(log.warning, "tunnel failed", **where, cause=error.cause, remedy=error.remedy)
+
+    async with open_carrier(on_done) as carrier, open_background() as waiting:
+        forwarder = _Forwarder(connection, target, carrier, waiting, on_error)
         async with open_background() as accepting:
-            accepting.start_soon(
-                accept_forever, listeners, lambda sock: tunnels.start_soon(forwarder.serve, sock)
-            )
+            accepting.start_soon(accept_forever, listeners, forwarder.serve)
             yield
-            # A connection may have been made, used and closed, and still wait to be accepted.
-            await trio.sleep(_POLL_SECONDS)
+        # A connection may have been made, used and closed, and still wait to be accepted.
+        for listener in listeners:
+            with suppress(OSError):
+                for _ in range(_MAX_LAST_ACCEPTS):
+                    forwarder.serve(prepare(listener.accept()[0]))
         await forwarder.settle()
 
 
 class _Forwarder:
-    def __init__(self, connection: Connection, target: Target) -> None:
-        self._connection = connection
-        self._request = target.to_open(pb.TunnelOpen.TCP)
-        self._where = {"target": target.topic, "hint": target.remote_hint}
-        self._throttle = Throttle(burst=20)
-        self._live: dict[socket.socket, OutboundTunnel | None] = {}
+    """One TCP listener's caller. A socket needs a task only while it waits for a session."""
 
-    async def serve(self, sock: socket.socket) -> None:
-        self._live[sock] = None
-        try:
+    def __init__(
+        self,
+        connection: Connection,
+        target: Target,
+        carrier: Carrier,
+        nursery: trio.Nursery,
+        on_error: Callable[[TunnelplaneError], None],
+    ) -> None:
+        self._connection = connection
+        self._caller = Caller(connection, target.to_open(pb.TunnelOpen.TCP))
+        self._carrier = carrier
+        self._nursery = nursery
+        self._on_error = on_error
+        # Each event is set once its socket has a tunnel, or has been closed.
+        self._waiting: dict[socket.socket, trio.Event] = {}
+
+    def serve(self, sock: socket.socket) -> None:
+        if session := self._connection.session:
+            self._carrier.carry(self._caller.open(session), sock)
+        else:
             set_reset_on_close(sock, True)
-            session = await get_session(self._connection, self._request)
-            tunnel = self._live[sock] = OutboundTunnel(self._connection, session, self._request)
-            if not (close := await carry(tunnel, sock)).is_normal:
-                log_close(self._throttle, "tunnel failed", close, **self._where)
-        except TunnelplaneError as error:
-            fields = self._where | {"cause": error.cause, "remedy": error.remedy}
-            self._throttle(log.warning, "tunnel failed", **fields)
-        finally:
-            del self._live[sock]
-            sock.close()
+            self._waiting[sock] = trio.Event()
+            self._nursery.start_soon(self._serve_later, sock)
 
     async def settle(self) -> None:
         """Finish the tunnels whose local clients have written or closed. Leave the idle ones.
 
         Raises TunnelResetError if what they wrote may not have arrived.
         """
-        busy = [pair[1] for pair in self._live.items() if pair[1] and _has_more_to_send(*pair)]
-        with trio.move_on_after(SETTLE_SECONDS) as waiting:
-            while any(_has_more_to_send(*pair) for pair in self._live.items()):
-                await trio.sleep(_POLL_SECONDS)
-        for sock, tunnel in self._live.items():
-            if tunnel and not _has_more_to_send(sock, tunnel) and _peek(sock) == b"":
+        sockets, busy = self._carrier.sockets, set(self._busy_tunnels())
+        with trio.move_on_after(SETTLE_SECONDS) as settling:
+            for sock, served in list(self._waiting.items()):
+                if _peek(sock) is not None:
+                    await served.wait()
+            while tunnels := self._busy_tunnels():
+                busy.update(tunnels)
+                for tunnel in tunnels:
+                    tunnel.endpoint.watch_progress()
+                    while not tunnel.failure and _has_more_to_send(tunnel, sockets[tunnel]):
+                        await tunnel.wait_wake()
+        for tunnel, sock in list(sockets.items()):
+            if not _has_more_to_send(tunnel, sock) and _peek(sock) == b"":
                 tunnel.close()
-        if waiting.cancelled_caught or any(one.failure and one.failure.path_lost for one in busy):
+        if settling.cancelled_caught or any(one.failure and one.failure.path_lost for one in busy):
             raise TunnelResetError(
                 "what a local client wrote last may not have reached the backend",
                 "check the backend and the gateway, and send it again",
             )
 
+    def _busy_tunnels(self) -> list[Tunnel]:
+        pairs = self._carrier.sockets.items()
+        return [one for one, sock in pairs if not one.failure and _has_more_to_send(one, sock)]
 
-def _has_more_to_send(sock: socket.socket, tunnel: OutboundTunnel | None) -> bool:
+    async def _serve_later(self, sock: socket.socket) -> None:
+        try:
+            with ExitStack() as on_failure:
+                on_failure.enter_context(sock)
+                self._carrier.carry(self._caller.open(await self._caller.get_session()), sock)
+                on_failure.pop_all()
+        except TunnelplaneError as error:
+            self._on_error(error)
+        finally:
+            self._waiting.pop(sock).set()
+
+
+def _has_more_to_send(tunnel: Tunnel, sock: socket.socket) -> bool:
     next_byte = _peek(sock)
-    if tunnel is None or next_byte:
-        return next_byte is not None
-    return next_byte == b"" and not tunnel.failure and tunnel.endpoint.counts().unacked > 0
+    return bool(next_byte) or (next_byte == b"" and tunnel.endpoint.counts().unacked > 0)
 
 
 def _peek(sock: socket.socket) -> bytes | None:

@@ -10,8 +10,8 @@ import trio
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.pump import DatagramPort, SourceAddress
 from tunnelplane.core.session import Session
-from tunnelplane.core.tunnel import log_close
-from tunnelplane.forwards.tunnels import OutboundTunnel, Target, get_session, labels_for
+from tunnelplane.core.tunnel import Tunnel, log_close
+from tunnelplane.forwards.tunnels import Caller, Target
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -42,11 +42,14 @@ async def forward_udp(
 
 
 class _Port:
+    """One UDP listener, with a tunnel and a task for each source address."""
+
     def __init__(
         self, connection: Connection, sock: socket.socket, target: Target, nursery: trio.Nursery
     ) -> None:
         self._connection = connection
-        self._request = target.to_open(pb.TunnelOpen.UDP)
+        self._topic = target.topic
+        self._caller = Caller(connection, target.to_open(pb.TunnelOpen.UDP), IDLE_SECONDS)
         self._nursery = nursery
         # A list while the source waits for a session; None once it has had a tunnel.
         self._sources: dict[SourceAddress, list[bytes] | None] = {}
@@ -79,31 +82,31 @@ class _Port:
             waiting.append(data)
             self._waiting_bytes += len(data) + _DATAGRAM_OVERHEAD
 
-    def _open(self, session: Session, source: SourceAddress, first: list[bytes]) -> OutboundTunnel:
+    def _open(self, session: Session, source: SourceAddress, first: list[bytes]) -> Tunnel:
         self._sources[source] = None
-        tunnel = OutboundTunnel(self._connection, session, self._request, idle_timeout=IDLE_SECONDS)
+        tunnel = self._caller.open(session)
         for data in first:
             tunnel.endpoint.write(data)
         tunnel.endpoint.attach_source(self._port, source)
         return tunnel
 
-    async def _serve(self, source: SourceAddress, tunnel: OutboundTunnel | None) -> None:
+    async def _serve(self, source: SourceAddress, tunnel: Tunnel | None) -> None:
         try:
             if tunnel := tunnel or await self._open_later(source):
                 with tunnel:
-                    close = await tunnel.run()
+                    close = await tunnel.wait_closed()
                 if close.is_normal or close.kind is closes.CloseKind.IDLE:
                     return
-                log_close(self._throttle, "tunnel failed", close, target=self._request.target_topic)
+                log_close(self._throttle, "tunnel failed", close, target=self._topic)
             await trio.sleep(_RETRY_SECONDS)
         finally:
             del self._sources[source]
 
-    async def _open_later(self, source: SourceAddress) -> OutboundTunnel | None:
+    async def _open_later(self, source: SourceAddress) -> Tunnel | None:
         waiting = self._sources[source]
         assert waiting is not None
         try:
-            return self._open(await get_session(self._connection, self._request), source, waiting)
+            return self._open(await self._caller.get_session(), source, waiting)
         except TunnelplaneError as error:
             self._sources[source] = None
             self._drop(len(waiting), error.cause, error.remedy)
@@ -112,5 +115,5 @@ class _Port:
             self._waiting_bytes -= sum(len(data) + _DATAGRAM_OVERHEAD for data in waiting)
 
     def _drop(self, count: int, cause: str, remedy: str) -> None:
-        self._connection.context.stats.count_dropped(labels_for(self._request), count)
+        self._connection.context.stats.count_dropped(self._caller.labels, count)
         self._throttle(log.warning, "datagrams dropped", count=count, cause=cause, remedy=remedy)

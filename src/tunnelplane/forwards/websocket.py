@@ -34,6 +34,8 @@ async def forward_websocket(
 
 
 class _Forwarder:
+    """One WebSocket listener's caller."""
+
     def __init__(self, connection: Connection, target: Target) -> None:
         self._connection = connection
         self._target = target

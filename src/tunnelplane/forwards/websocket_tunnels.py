@@ -1,24 +1,23 @@
 """Opening a WebSocket tunnel."""
 
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import trio
 
 from tunnelplane.core.connection import Connection
+from tunnelplane.core.tunnel import GAVE_UP
 from tunnelplane.core.websocket.records import RecordTunnel
 from tunnelplane.forwards.tunnels import OPEN_SECONDS, Target, open_tunnel
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.http.headers import Fields
-from tunnelplane.wire.websocket import (
-    Format,
-)
+from tunnelplane.wire.websocket import Format
 from tunnelplane.wire.websocket_upgrade import Upgrade, from_headers, passing_fields
-
-_GAVE_UP: Final = closes.reset("the caller gave up")
 
 
 class Opened(NamedTuple):
+    """A WebSocket tunnel, and what its backend answered in the handshake."""
+
     records: RecordTunnel
     subprotocol: str | None
     fields: Fields
@@ -41,5 +40,5 @@ async def open_records(connection: Connection, target: Target, upgrade: Upgrade)
         cause = f"no subprotocol was chosen within {OPEN_SECONDS:g} s"
         raise closes.unavailable(cause, "check the service's log").to_error()
     except BaseException:
-        tunnel.reset(_GAVE_UP)
+        tunnel.reset(GAVE_UP)
         raise

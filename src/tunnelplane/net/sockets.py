@@ -1,6 +1,7 @@
 """Opening, tuning and closing the sockets that pumps borrow."""
 
 import errno
+import functools
 import os
 import socket
 import struct
@@ -81,9 +82,8 @@ def raise_descriptor_limit() -> None:
 def prepare(sock: socket.socket) -> socket.socket:
     """Make a connected stream socket fit for a pump."""
     sock.setblocking(False)
-    if sock.family in (socket.AF_INET, socket.AF_INET6):
-        with suppress(OSError):
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    with suppress(OSError):  # A Unix socket has no such option.
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return sock
 
 
@@ -95,12 +95,14 @@ def set_reset_on_close(sock: socket.socket, reset: bool) -> None:
 
 async def dial(host: str, port: int) -> socket.socket:
     """Resolve `host` afresh, and connect to the first of its addresses that answers."""
-    if family := _literal_family(host):
-        return await _dial_literal(family, host, port)
+    await trio.lowlevel.checkpoint_if_cancelled()
+    if sock := start_dial(host, port):
+        return await finish_dial(sock)
     stream = await trio.open_tcp_stream(host, port)
     return prepare(socket.socket(fileno=stream.socket.detach()))
 
 
+@functools.lru_cache(maxsize=64)
 def _literal_family(host: str) -> socket.AddressFamily | None:
     for family in (socket.AF_INET, socket.AF_INET6):
         with suppress(OSError):
@@ -109,26 +111,32 @@ def _literal_family(host: str) -> socket.AddressFamily | None:
     return None
 
 
-async def _dial_literal(family: int, host: str, port: int) -> socket.socket:
-    """One address needs no race between several, which would cost more than the dial."""
-    sock = socket.socket(family, socket.SOCK_STREAM)
+def start_dial(host: str, port: int) -> socket.socket | None:
+    """Begin to connect to an IP address, without waiting. None if `host` is a name."""
+    if (family := _literal_family(host)) is None:
+        return None
+    sock = prepare(socket.socket(family))
+    if (code := sock.connect_ex((host, port))) not in (0, errno.EINPROGRESS, errno.EWOULDBLOCK):
+        sock.close()
+        raise OSError(code, os.strerror(code))
+    return sock
+
+
+async def finish_dial(sock: socket.socket) -> socket.socket:
+    """Wait for what `start_dial` began. If this fails or is cancelled, the socket is closed."""
     try:
-        prepare(sock)
-        await trio.lowlevel.checkpoint_if_cancelled()
-        with suppress(BlockingIOError):
-            sock.connect((host, port))
-        if _is_connected(sock):  # As it is at once to a service on this host.
-            return sock
-        await trio.lowlevel.wait_writable(sock)
-        if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-            raise OSError(code, os.strerror(code))
+        if not is_connected(sock):
+            await trio.lowlevel.wait_writable(sock)
+            if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                raise OSError(code, os.strerror(code))
     except BaseException:
         sock.close()
         raise
     return sock
 
 
-def _is_connected(sock: socket.socket) -> bool:
+def is_connected(sock: socket.socket) -> bool:
+    """A dial to a service on this host is usually connected at once."""
     try:
         sock.getpeername()
     except OSError:

@@ -31,10 +31,11 @@ _FIXED_KEYS: Final = (
     *("terminator.enabled", "initiator.enabled", "relay.enabled", "service", "admin.listen"),
     *("initiator.listen.bind", "initiator.target.topic", "relay.listen"),
 )
-_DRAIN_POLL_SECONDS: Final = 0.05
 
 
 class Sidecar:
+    """One connection, and the terminator, HTTP listener and relay that a file enables on it."""
+
     def __init__(
         self, config: SidecarConfig, connection: Connection, middlewares: Middlewares
     ) -> None:
@@ -79,9 +80,9 @@ class Sidecar:
             else:
                 self.connection.announce_drain()
                 log.info("draining", seconds=seconds)
-            # What is left are the initiator's requests and the sandboxes' flows.
-            while (session := self.connection.session) and not session.can_leave:
-                await trio.sleep(_DRAIN_POLL_SECONDS)
+            # What is left are the caller's requests, and the sandboxes' tunnels and requests.
+            if session := self.connection.session:
+                await session.wait_can_leave()
             await self.middlewares.settle()
 
     def _replace_backends(self, config: SidecarConfig) -> None:
@@ -122,8 +123,8 @@ async def open_sidecar(config: SidecarConfig, pump_name: str = "") -> AsyncItera
         sidecar = Sidecar(config, connection, middlewares)
         connection.context.dialler.configure(config.proxy_pool)
         if config.terminator.enabled:
-            sidecar.terminator = expose(
-                connection, config.terminator.backends, config.tenant_id, middlewares
+            sidecar.terminator = await stack.enter_async_context(
+                expose(connection, config.terminator.backends, config.tenant_id, middlewares)
             )
         if config.relay.enabled:
             from tunnelplane.sidecar.relay.server import open_relay

@@ -11,7 +11,7 @@ from testbed.sockets import MIB, Backend, assert_same, noise
 from tunnelplane.backends.http import pool, terminator
 from tunnelplane.client.http.requests import make_head, open_response, request
 from tunnelplane.core import connection
-from tunnelplane.forwards.http.request import start_call, template_for
+from tunnelplane.forwards.http.request import start_request, template_for
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.wire.errors import UnavailableError
 from tunnelplane.wire.http.errors import ProxyError
@@ -92,6 +92,6 @@ async def test_a_base_caller_gets_no_head_for_a_response_that_is_cut(tmp_path, m
     monkeypatch.setattr(connection, "EXTENSION_URI", "urn:unknown")
     async with caller_of(tmp_path, answer) as caller:
         template = template_for(Target("sv::app"))
-        call = await start_call(caller, template, make_head("GET", "/", []), b"")
+        call = await start_request(caller, template, make_head("GET", "/", []), b"")
         with contextlib.closing(call), pytest.raises(ProxyError, match="before its response was"):
             await call.response()

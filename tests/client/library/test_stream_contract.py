@@ -24,11 +24,10 @@ async def clog(stream):
 async def test_a_tunnel_is_a_half_closeable_stream(tmp_path, pumps, monkeypatch):
     hand_over, far_ends = trio.open_memory_channel(1)
 
-    async def join(tunnel, request):
-        tunnel.accept()
-        hand_over.send_nowait(tunnelplane.TunnelStream(tunnel))
-        await tunnel.run()
-        await tunnel.wait_read()
+    async def join(end, started):
+        end.accept()
+        hand_over.send_nowait(tunnelplane.TunnelStream(end.tunnel))
+        await trio.sleep_forever()
 
     async def make_pair():
         return await client.open_tunnel("sv::pair"), await far_ends.receive()
@@ -39,9 +38,9 @@ async def test_a_tunnel_is_a_half_closeable_stream(tmp_path, pumps, monkeypatch)
             await clog(stream)
         return pair
 
-    monkeypatch.setattr(terminator, "join_tcp", join)
+    monkeypatch.setattr(terminator, "connect", join)
     async with open_plane(tmp_path, pumps.caller) as plane:
-        await plane.expose("pair", "tcp://127.0.0.1:1")
+        await plane.expose("pair", "tcp://localhost:1")
         files = {"ca": plane.starter.ca, "api_key_file": plane.starter.caller_key}
         async with tunnelplane.connect(str(plane.gateway.address), **files) as client:
             with trio.fail_after(PATIENCE):

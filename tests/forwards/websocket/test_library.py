@@ -24,21 +24,22 @@ in_thread = trio.to_thread.run_sync
 
 
 class Chat:
-    def __init__(self, terminator, connection):
-        self.terminator, self.connection = terminator, connection
+    def __init__(self, terminator, connection, nursery):
+        self.terminator, self.connection, self.nursery = terminator, connection, nursery
 
     def serve(self, url):
         self.terminator.replace_backends(parse_backends([url]))
 
     async def open(self, path="/", **options):
-        return await open_websocket(self.connection, Target("sv::chat"), path=path, **options)
+        target = Target("sv::chat")
+        return await open_websocket(self.connection, target, self.nursery, path=path, **options)
 
 
 @pytest.fixture(params=["portable", "native"])
-async def chat(request, tmp_path, backend):
+async def chat(request, tmp_path, backend, nursery):
     quotas = {"proxy": {"max_caller_memory_bytes": 64 * MIB}}
     async with open_plane(tmp_path, request.param, quotas=quotas) as plane:
-        yield Chat(await plane.expose("chat", backend.url), await plane.connect())
+        yield Chat(await plane.expose("chat", backend.url), await plane.connect(), nursery)
 
 
 async def closed_with(websocket):

@@ -11,6 +11,7 @@ import trio
 from tunnelplane.backends.http.connection import BackendConnection, explain
 from tunnelplane.config.backend import Backend
 from tunnelplane.core.context import Context
+from tunnelplane.core.timers import Timer
 from tunnelplane.net import sockets
 from tunnelplane.net.socket_stream import EagerStream
 from tunnelplane.net.tls import (
@@ -27,12 +28,14 @@ IDLE_SECONDS: Final = 1.5
 
 
 class Pool:
+    """The idle connections to one HTTP backend, and the way to dial more."""
+
     def __init__(self, backend: Backend, context: Context) -> None:
         self._backend = backend
         self._context = context
         # With the time at which each expires, soonest first.
         self._idle: deque[tuple[float, BackendConnection]] = deque()
-        self._expiring = False
+        self._timer: Timer | None = None
         self._closed = False
 
     async def take(self) -> BackendConnection:
@@ -57,28 +60,22 @@ class Pool:
             connection.close()
             return
         self._idle.append((trio.current_time() + IDLE_SECONDS, connection))
-        if not self._expiring:
-            self._expiring = True
-            self._context.nursery.start_soon(self._expire)
+        if self._timer is None:
+            self._expire()
 
     def close(self) -> None:
         """Connections in use are closed when they come back."""
         self._closed = True
-        self._close_idle()
-
-    def _close_idle(self) -> None:
+        if self._timer:
+            self._timer.cancel()
         while self._idle:
             self._idle.pop()[1].close()
 
-    async def _expire(self) -> None:
-        try:
-            while self._idle:
-                await trio.sleep_until(self._idle[0][0])
-                while self._idle and self._idle[0][0] <= trio.current_time():
-                    self._idle.popleft()[1].close()
-        finally:
-            self._expiring = False
-            self._close_idle()
+    def _expire(self) -> None:
+        while self._idle and self._idle[0][0] <= trio.current_time():
+            self._idle.popleft()[1].close()
+        timers = self._context.timers
+        self._timer = timers.call_at(self._idle[0][0], self._expire) if self._idle else None
 
     @cached_property
     def _tls(self) -> ssl.SSLContext | None:

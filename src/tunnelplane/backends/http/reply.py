@@ -24,6 +24,8 @@ _OPTIONS: Final = {
 
 
 class Reply(HttpExchange):
+    """The terminator's end of one request."""
+
     def __init__(self, context: Context, session: Session, request: pb.ProxyHttpRequest) -> None:
         self.caller_extended = session.extended and request.stamp.caller_extended
         # Cancelled when the caller leaves or the path fails.
@@ -66,8 +68,8 @@ class Reply(HttpExchange):
         (write_field_list if self.caller_extended else write_field_map)(response, head.fields)
         self.send_message(pb.UpstreamMessage(proxy_http_response=response))
 
-    def _tell_peer(self, error: ProxyError) -> None:
+    def tell_peer(self, error: ProxyError) -> None:
         self.session.send(pb.UpstreamMessage(proxy_http_response=error.to_response(self.id)))
 
-    def _on_failure(self) -> None:
+    def on_failure(self) -> None:
         self.scope.cancel()

@@ -1,7 +1,9 @@
 """Takes the requests that reach a service."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Final
+
+import trio
 
 from tunnelplane.backends.http.origin import Origin, choose_origin
 from tunnelplane.backends.http.relay import Relay
@@ -32,7 +34,17 @@ _FULL: Final = closes.unavailable(
 
 
 class HttpTerminator:
-    def __init__(self, context: Context, middlewares: "Middlewares | None" = None) -> None:
+    """The part of a terminator that takes HTTP requests, and gives each a task."""
+
+    def __init__(
+        self,
+        context: Context,
+        nursery: trio.Nursery,
+        middlewares: "Middlewares | None",
+        on_idle: Callable[[], object],
+    ) -> None:
+        self._nursery = nursery
+        self._on_idle = on_idle
         self.in_flight = 0
         self._middlewares = middlewares
         self._context = context
@@ -60,7 +72,7 @@ class HttpTerminator:
             reply.release(_STOPPED)
         else:
             self.in_flight += 1
-            self._context.nursery.start_soon(self._serve, request, reply)
+            self._nursery.start_soon(self._serve, request, reply)
 
     async def _serve(self, request: pb.ProxyHttpRequest, reply: Reply) -> None:
         chain_run, kind = None, ""
@@ -84,6 +96,8 @@ class HttpTerminator:
             reply.send_error(failure(Kind.UPSTREAM_RESET, "the terminator failed", "see its log"))
         finally:
             self.in_flight -= 1
+            if not self.in_flight:
+                self._on_idle()
             reply.release(_STOPPED)
             if chain_run:
                 chain_run.finish(kind)

@@ -10,7 +10,7 @@ import trio
 
 from tunnelplane.client.options import check_names
 from tunnelplane.core.connection import Connection
-from tunnelplane.forwards.http.request import Call, start_call, template_for
+from tunnelplane.forwards.http.request import CallerRequest, start_request, template_for
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -54,20 +54,20 @@ class Response:
 class StreamedResponse:
     """A response whose body is read as it arrives."""
 
-    def __init__(self, head: ResponseHead, call: Call) -> None:
+    def __init__(self, head: ResponseHead, exchange: CallerRequest) -> None:
         self.status = head.status
         self.headers = Headers(head.fields)
-        self._call = call
+        self._exchange = exchange
 
     @property
     def trailers(self) -> Headers:
         """Empty until the body has ended."""
-        return Headers(self._call.trailers)
+        return Headers(self._exchange.trailers)
 
     async def receive_some(self) -> bytes:
         """Some bytes, or b"" at the end. Raises ProxyError if the body is cut short."""
         await trio.lowlevel.checkpoint_if_cancelled()
-        return await self._call.receive()
+        return await self._exchange.receive()
 
     def __aiter__(self) -> Self:
         return self
@@ -136,32 +136,35 @@ async def _exchange(
         raise TypeError(f"the body is a {type(body).__name__}: give bytes, or an async iterable")
     inline = body if isinstance(body, bytes) and len(body) <= MAX_FRAME_BYTES else None
     await trio.lowlevel.checkpoint_if_cancelled()
-    call = await start_call(connection, template, head, inline)
+    exchange = await start_request(connection, template, head, inline)
     try:
         async with open_background() as nursery:
             with trio.CancelScope() as waiting:
                 if inline is None:
-                    nursery.start_soon(_upload, body, call, waiting, _patience(template))
+                    nursery.start_soon(_upload, body, exchange, waiting, _patience(template))
                 else:
                     waiting.relative_deadline = _patience(template)
-                response = await call.response()
+                response = await exchange.response()
             if waiting.cancelled_caught:
                 raise _no_answer(template)
-            yield StreamedResponse(response, call)
+            yield StreamedResponse(response, exchange)
     finally:
-        call.close()
+        exchange.close()
 
 
 async def _upload(
-    body: bytes | AsyncIterable[bytes], call: Call, waiting: trio.CancelScope, patience: float
+    body: bytes | AsyncIterable[bytes],
+    exchange: CallerRequest,
+    waiting: trio.CancelScope,
+    patience: float,
 ) -> None:
     if isinstance(body, bytes):
-        await call.upload(body)
+        await exchange.upload(body)
     else:
         async for data in body:
-            if not await call.upload(data):
+            if not await exchange.upload(data):
                 break
-    call.send_end()
+    exchange.send_end()
     waiting.deadline = trio.current_time() + patience
 
 

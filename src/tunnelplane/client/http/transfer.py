@@ -13,7 +13,7 @@ from tunnelplane.client.http.requests import wire_limit
 from tunnelplane.client.options import full_topic
 from tunnelplane.client.portal import Portal
 from tunnelplane.core.connection import Connection
-from tunnelplane.forwards.http.request import Call, start_call, template_for
+from tunnelplane.forwards.http.request import CallerRequest, start_request, template_for
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.wire.http.errors import Kind, failure
 from tunnelplane.wire.http.messages import RequestHead, ResponseHead
@@ -62,7 +62,7 @@ class Transfer:
         self._template.stream_idle_timeout_ms = wire_limit("timeout", read_timeout, 1000)
         self._read_timeout, self._write_timeout = read_timeout, write_timeout
         self._token: trio.lowlevel.TrioToken | None = None
-        self._call: Call
+        self._exchange: CallerRequest
 
     async def fetch(self, head: RequestHead, body: bytes) -> ResponseHead:
         """Send a request whose body is at hand, and wait for the response's head."""
@@ -77,27 +77,27 @@ class Transfer:
         return await self._response()
 
     async def start(self, head: RequestHead, body: bytes | None = None) -> None:
-        self._call = await start_call(self._connection, self._template, head, body)
+        self._exchange = await start_request(self._connection, self._template, head, body)
         self._token = trio.lowlevel.current_trio_token()
 
     async def upload(self, data: bytes) -> bool:
         with _within(self._write_timeout, "the service took none of the body"):
-            return await self._call.upload(data)
+            return await self._exchange.upload(data)
 
     async def finish(self) -> ResponseHead:
-        self._call.send_end()
+        self._exchange.send_end()
         return await self._response()
 
     async def receive(self) -> bytes:
         with _within(self._read_timeout, "no more of the response came"):
-            return await self._call.receive()
+            return await self._exchange.receive()
 
     def close(self) -> None:
         """From any thread, and without waiting, since a garbage collector may call it."""
         if token := self._token:
             self._token = None
             with suppress(trio.RunFinishedError):
-                token.run_sync_soon(self._call.close)
+                token.run_sync_soon(self._exchange.close)
 
     def send_blocking(
         self, portal: Portal, head: RequestHead, body: bytes | Iterable[bytes]
@@ -123,11 +123,11 @@ class Transfer:
 
     async def _response(self) -> ResponseHead:
         with _within(self._read_timeout, "no response came"):
-            head = await self._call.response()
-        self.rest = self._call.inline
+            head = await self._exchange.response()
+        self.rest = self._exchange.inline
         if self.rest is not None:
             self._token = None
-            self._call.close()
+            self._exchange.close()
         return head
 
 

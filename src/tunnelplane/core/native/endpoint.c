@@ -13,6 +13,15 @@ static void wake(Endpoint *endpoint) {
     event_wake(endpoint, &endpoint->wake_waiting);
 }
 
+void endpoint_watch_progress(Endpoint *endpoint) {
+    endpoint->watched = true;
+}
+
+static void report_progress(Endpoint *endpoint) {
+    if (endpoint->watched)
+        wake(endpoint);
+}
+
 static void detach(Endpoint *endpoint) {
     if (endpoint->carrier)
         endpoint->carrier->detach(endpoint);
@@ -107,6 +116,7 @@ size_t endpoint_emit(Endpoint *endpoint, Bytes bytes, Blob *owner) {
     if (allowed.size) {
         send_data(endpoint, allowed, owner, endpoint->sender.sent, false);
         sender_spend(&endpoint->sender, allowed.size, engine_of(endpoint)->now);
+        report_progress(endpoint);
         if (endpoint->options.retain)
             queue_append(&endpoint->retained, allowed, owner);
     }
@@ -150,6 +160,7 @@ void endpoint_write_eof(Endpoint *endpoint) {
     if (!endpoint_is_running(endpoint) || endpoint->fin_sent || endpoint->draining)
         return;
     endpoint->fin_sent = true;
+    report_progress(endpoint);
     if (is_resending(endpoint))
         endpoint->fin_to_resend = true;
     else if (endpoint->outlet)
@@ -186,6 +197,7 @@ static void take_ack(Endpoint *endpoint, const Ack *ack) {
     uint64_t oldest = sender->sent - endpoint->retained.size;
     if (ack->delivered > oldest)
         queue_drop(&endpoint->retained, MIN(ack->delivered, sender->sent) - oldest);
+    report_progress(endpoint);
     endpoint_on_room(endpoint);
     finish_if_done(endpoint);
 }

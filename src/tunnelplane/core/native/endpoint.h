@@ -47,7 +47,7 @@ struct Endpoint {
     _Atomic Ending ending; /* Python polls it without the lock, so it is set after `error` */
     int error;
     bool closed, draining;
-    bool python_waits, wake_waiting, drop_is_reported;
+    bool python_waits, watched, wake_waiting, drop_is_reported;
     uint64_t dropped_too_large, dropped_no_room;
 
     Sender sender;
@@ -77,6 +77,7 @@ void endpoint_suspend(Endpoint *endpoint);
 Ack endpoint_position(const Endpoint *endpoint);
 /* It must be running and suspended. */
 void endpoint_resume(Endpoint *endpoint, Stream *stream, Bytes id, const Ack *peer);
+void endpoint_watch_progress(Endpoint *endpoint);
 void endpoint_stop_retaining(Endpoint *endpoint);
 size_t endpoint_queued(const Endpoint *endpoint);
 size_t endpoint_unacked(const Endpoint *endpoint);

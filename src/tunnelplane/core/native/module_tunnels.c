@@ -186,6 +186,7 @@ KEYWORD_METHOD(stream_open_endpoint) {
 
 BYTES_ACTION(endpoint_send)
 ACTION(endpoint_write_eof)
+ACTION(endpoint_watch_progress)
 ACTION(endpoint_stop_retaining)
 ACTION(endpoint_suspend)
 ACTION(endpoint_drain)
@@ -327,6 +328,7 @@ static PyMethodDef endpoint_methods[] = {
     ENTRY(endpoint, write, METH_O),
     ENTRY(endpoint, write_eof, METH_NOARGS),
     ENTRY(endpoint, send, METH_O),
+    ENTRY(endpoint, watch_progress, METH_NOARGS),
     ENTRY(endpoint, stop_retaining, METH_NOARGS),
     ENTRY(endpoint, suspend, METH_NOARGS),
     ENTRY(endpoint, position, METH_NOARGS),

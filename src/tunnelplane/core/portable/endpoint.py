@@ -62,6 +62,7 @@ class PortableEndpoint:
         self._options = options
         self._budget = budget
         self._wake = wake
+        self._watched = False
         self._attachment: Attachment | None = None
         self._closed = self._draining = self._over_limit = self._waiting = False
 
@@ -121,6 +122,9 @@ class PortableEndpoint:
     def send(self, message: bytes) -> None:
         if self._outlet:
             self._outlet.send(message)
+
+    def watch_progress(self) -> None:
+        self._watched = True
 
     def stop_retaining(self) -> None:
         self._retained = None
@@ -215,6 +219,7 @@ class PortableEndpoint:
         return written
 
     def emit(self, data: bytes | memoryview) -> int:
+        self._report_progress()
         """Send bytes for which there is credit, up to the byte limit."""
         if self._draining or self._outlet is None:
             return len(data)
@@ -231,6 +236,7 @@ class PortableEndpoint:
     def write_eof(self) -> None:
         if self._is_running() and not (self._fin_sent or self._draining):
             self._fin_sent = True
+            self._report_progress()
             if self._outlet:
                 self._outlet.send_data(b"", True, self._sender.sent)
             self._finish_if_done()
@@ -251,8 +257,13 @@ class PortableEndpoint:
         if self._retained:
             unacked = max(self._sender.sent - ack.delivered, 0)
             del self._retained[: max(len(self._retained) - unacked, 0)]
+        self._report_progress()
         self._on_room()
         self._finish_if_done()
+
+    def _report_progress(self) -> None:
+        if self._watched:
+            self._wake_soon()
 
     def _on_room(self) -> None:
         if self._attachment:

@@ -28,7 +28,7 @@ async def closing_gently(stream: trio.SocketStream) -> AsyncIterator[trio.Nurser
 
 
 async def relay(records: RecordTunnel, local: WebSocketConnection, transport: Transport) -> None:
-    """Carry messages both ways until both sides have closed. Another task runs the tunnel."""
+    """Carry messages both ways until both sides have closed."""
     async with open_background() as watcher:
         with trio.CancelScope() as everything:
             watcher.start_soon(_cancel_after_close, records, everything)

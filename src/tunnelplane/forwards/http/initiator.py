@@ -11,7 +11,7 @@ from hypercorn.typing import ASGIReceiveCallable, ASGISendCallable, HTTPScope, S
 
 from tunnelplane.core.connection import Connection
 from tunnelplane.forwards.http import server
-from tunnelplane.forwards.http.request import Call, start_call, template_for
+from tunnelplane.forwards.http.request import CallerRequest, start_request, template_for
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
@@ -155,16 +155,16 @@ class _Initiator:
 
     async def _forward(self, head: RequestHead, body: Body, answer: "_Answer") -> None:
         inline = body if isinstance(body, bytes) else None
-        call = await start_call(self._connection, self._template, head, inline)
+        exchange = await start_request(self._connection, self._template, head, inline)
         try:
             if isinstance(body, bytes):
-                await _pass_response(call, answer)
+                await _pass_response(exchange, answer)
                 return
             async with open_background() as nursery:
-                nursery.start_soon(_upload, body, call)
-                await _pass_response(call, answer)
+                nursery.start_soon(_upload, body, exchange)
+                await _pass_response(exchange, answer)
         finally:
-            call.close()
+            exchange.close()
 
 
 async def _read_request(scope: HTTPScope, receive: ASGIReceiveCallable) -> tuple[RequestHead, Body]:
@@ -191,16 +191,16 @@ async def _read_request(scope: HTTPScope, receive: ASGIReceiveCallable) -> tuple
     return head, body if length > MAX_FRAME_BYTES else await body.read()
 
 
-async def _upload(body: BodyStream, call: Call) -> None:
+async def _upload(body: BodyStream, exchange: CallerRequest) -> None:
     while data := await body.receive():
-        if not await call.upload(data):
+        if not await exchange.upload(data):
             return
-    call.send_end()
+    exchange.send_end()
 
 
-async def _pass_response(call: Call, answer: "_Answer") -> None:
-    head = await call.response()
-    await answer.send(head, call if call.inline is None else call.inline)
+async def _pass_response(exchange: CallerRequest, answer: "_Answer") -> None:
+    head = await exchange.response()
+    await answer.send(head, exchange if exchange.inline is None else exchange.inline)
 
 
 class _Answer:

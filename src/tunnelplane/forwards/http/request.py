@@ -32,8 +32,8 @@ _OPTIONS: Final = {
 _CLOSED: Final = failure(Kind.UPSTREAM_RESET, "the caller closed the request")
 
 
-class Call(HttpExchange):
-    """Sent as it is made, and cancelled by `close` unless it has finished.
+class CallerRequest(HttpExchange):
+    """The caller's end of one request. Making it sends it, and `close` cancels what is left.
 
     `template` holds the target and the options. If `body` is None, the body follows through
     `send` and `send_end`. One task may send it while another takes the response.
@@ -132,7 +132,7 @@ class Call(HttpExchange):
         else:
             self.inline = response.body
             # An unfinished upload stops, since nobody will give it credit.
-            self._end(_CLOSED)
+            self.fail(_CLOSED)
 
     def _count(self, size: int) -> None:
         """Hold the body to its Content-Length. A size of 0 is its end."""
@@ -143,13 +143,13 @@ class Call(HttpExchange):
                     "the response's body does not match its Content-Length", "correct the service"
                 )
 
-    def _tell_peer(self, error: ProxyError) -> None:
+    def tell_peer(self, error: ProxyError) -> None:
         # The base protocol cannot cancel.
         if self.session.extended:
             close = closes.reset(error.cause, error.remedy)
             self.session.send(pb.UpstreamMessage(tunnel_close=close.to_message(self.id)))
 
-    def _on_failure(self) -> None:
+    def on_failure(self) -> None:
         self._answered.set()
 
 
@@ -164,13 +164,13 @@ def template_for(target: Target) -> pb.ProxyHttpRequest:
     )
 
 
-async def start_call(
+async def start_request(
     connection: Connection, template: pb.ProxyHttpRequest, head: RequestHead, body: bytes | None
-) -> Call:
+) -> CallerRequest:
     """Raises ProxyError. The caller must close what it returns."""
     try:
         session = connection.session or await connection.get_session()
     except TunnelplaneError as error:
         kind = Kind.ACL_DENIED if isinstance(error, DeniedError) else Kind.SIDECAR_UNAVAILABLE
         raise failure(kind, error.cause, error.remedy) from None
-    return Call(connection.context, session, template, head, body)
+    return CallerRequest(connection.context, session, template, head, body)

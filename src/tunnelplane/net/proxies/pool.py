@@ -14,7 +14,7 @@ from tunnelplane.config.backend import Backend
 from tunnelplane.config.proxies import PooledProxy, ProxyPool, ProxyUrl
 from tunnelplane.logs import get_logger
 from tunnelplane.net.proxies.dial import ProxyDialError, dial_through, unreachable
-from tunnelplane.net.sockets import DialError, dial, dial_datagram
+from tunnelplane.net.sockets import DialError, dial, dial_datagram, start_dial
 from tunnelplane.net.strategies import rank
 
 log = get_logger(__name__)
@@ -89,6 +89,10 @@ class Dialler:
         for member in self.members.values():
             seen[name := str(member.url)] += 1
             yield (name if seen[name] == 1 else f"{name}#{seen[name]}"), member
+
+    def start_dial(self, backend: Backend) -> socket.socket | None:
+        """As `sockets.start_dial`, if the backend is dialled directly. Raises OSError."""
+        return None if backend.kind != "tcp" or self._pool.enabled else start_dial(*backend.address)
 
     async def dial(self, backend: Backend) -> socket.socket:
         """A prepared socket, TCP or UDP. Raises OSError."""

@@ -9,14 +9,13 @@ from typing import Final
 
 import trio
 
-from tunnelplane.backends.terminator import read_open
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.relay import Relay
 from tunnelplane.core.budget import CallerBudget
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.keepalive import run_with_keepalive
 from tunnelplane.core.pump import Stream
-from tunnelplane.core.session import Session
+from tunnelplane.core.session import Opening, Session
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.listener import Accepted, Excess, GuardedListener, ListenerLimits
 from tunnelplane.net.nurseries import open_background
@@ -72,7 +71,7 @@ class RelayServer:
         session = self._connection.session
         if for_new_flow and self.draining:
             raise unavailable("the relay is shutting down", "try again")
-        if session is None or session.ended.is_set():
+        if session is None:
             raise unavailable("the relay has no link to its gateway", "try again")
         return session
 
@@ -101,36 +100,24 @@ class RelayServer:
             self._spare_memories.append(sandbox.memory)
             log.info("sandbox disconnected", sandbox=sandbox.name)
 
-    def on_message(self, session: Session, message: pb.DownstreamMessage) -> bool:
-        """A `core.session.Handler`, ahead of the terminator's."""
-        match message.WhichOneof("payload"):
-            case "proxy_http_request":
-                return self._on_inbound(session, message.proxy_http_request)
-            case "tunnel_data":
-                request = read_open(message.tunnel_data)
-                return request is not None and self._on_inbound(session, request)
-            case "msg" | "error" | "kv" | "progress_update" | None:
-                return self._on_operation(operations.read_downstream(message.SerializeToString()))
-        return False
+    def on_depth(self, depth: int) -> None:
+        self.depth.observe(depth, trio.current_time())
 
-    def _on_operation(self, operation: operations.Operation) -> bool:
+    def on_operation(self, message: pb.DownstreamMessage) -> None:
+        operation = operations.read_downstream(message.SerializeToString())
         if operation.number and not operation.id_number:
             # Nobody asked for it. It is for the identity that all sandboxes share.
             for sandbox in self.sandboxes.values():
                 sandbox.stream.send(operation.encode())
-            return True
+            return
         id = operation.request_id
         if owner := self.sandboxes.get(id[:TAG_CHARACTERS]):
             owner.stream.send(operation.encode(id[TAG_CHARACTERS:]))
         elif operation.name == "ErrorResponse" and not id:
             error = pb.ErrorResponse.FromString(operation.body)
             self._throttle(log.warning, "gateway error", code=error.code, cause=error.message)
-        return owner is not None
 
-    def _on_inbound(self, session: Session, head: pb.TunnelOpen | pb.ProxyHttpRequest) -> bool:
-        self.depth.observe(head.proxy_chain_depth, trio.current_time())
-        if not self._connection.settings.relays_inbound:
-            return False  # it is the terminator's
+    def on_opening(self, session: Session, head: Opening) -> None:
         is_tunnel = isinstance(head, pb.TunnelOpen)
         able = self.rules.allows("TunnelData" if is_tunnel else "ProxyHttpResponse")
         takers = (sandbox for sandbox in self.sandboxes.values() if len(sandbox.flows) < MAX_FLOWS)
@@ -144,7 +131,6 @@ class RelayServer:
         else:
             response = failed_response(_NOBODY, head.request_id)
             session.send(pb.UpstreamMessage(proxy_http_response=response))
-        return True
 
     async def serve(self, listeners: list[socket.socket]) -> None:
         # A sandbox that starts with us waits in the backlog, and is spared a refusal.
@@ -185,9 +171,7 @@ class RelayServer:
                 await run_with_keepalive(link, interval=PING_SECONDS, timeout=PING_TIMEOUT_SECONDS)
 
 
-def _hand_over(
-    sandbox: Sandbox, local_id: str, session: Session, head: pb.TunnelOpen | pb.ProxyHttpRequest
-) -> None:
+def _hand_over(sandbox: Sandbox, local_id: str, session: Session, head: Opening) -> None:
     head.ClearField("stamp")
     if isinstance(head, pb.TunnelOpen):
         tunnel = TunnelFlow(sandbox, local_id, session, head.tunnel_id, head.protocol)
@@ -221,7 +205,10 @@ async def open_relay(connection: Connection, config: Relay) -> AsyncIterator[Rel
     assert config.listen is not None, "the loader demands it"
     with _listen(config.listen) as listeners:
         relay = RelayServer(connection, config, format_address(listeners[0].getsockname()))
-        connection.handlers.insert(0, relay.on_message)
+        receivers = connection.receivers
+        receivers.depths, receivers.operations = relay.on_depth, relay.on_operation
+        if connection.settings.relays_inbound:
+            receivers.openings = relay.on_opening
         log.info("relay listening", address=relay.address)
         async with open_background() as nursery:
             nursery.start_soon(relay.serve, listeners)

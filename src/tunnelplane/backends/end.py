@@ -1,0 +1,146 @@
+"""The terminator's end of a tunnel."""
+
+import math
+import secrets
+import socket
+from collections.abc import Iterable
+
+import trio
+
+from tunnelplane.backends.choice import Choice
+from tunnelplane.backends.finished_tunnels import SUPERSEDED
+from tunnelplane.backends.tunnel_table import UNKNOWN_TOKEN, TunnelTable
+from tunnelplane.core.context import Context
+from tunnelplane.core.session import Session
+from tunnelplane.core.stats import Labels
+from tunnelplane.core.tunnel import DRAINING, SUSPENDED, State, Tunnel, tunnel_options
+from tunnelplane.wire import closes
+from tunnelplane.wire import tunnelplane_pb2 as pb
+
+
+def _lower_limit(configured: int, asked: int) -> int:
+    """An open can only lower a backend's limit. 0 is none."""
+    return asked if asked > 0 and not 0 < configured < asked else max(configured, 0)
+
+
+class TerminatorEnd:
+    """The terminator's role in one tunnel, which takes the caller's data from the start.
+
+    Whoever dials the backend calls `accept` or `refuse`.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        session: Session,
+        request: pb.TunnelOpen,
+        choice: Choice,
+        table: TunnelTable,
+    ) -> None:
+        backend, stamp = choice.backend, request.stamp
+        self.backend = backend
+        self._context = context
+        self._choice = choice
+        self._table = table
+        self._workspace = stamp.workspace
+        self._caller_extended = extended = stamp.caller_extended
+        self._offers_resume = extended and request.resumable and context.resume_grace > 0
+        self._epoch = 0
+        self._dial_scope: trio.CancelScope | None = None
+        options = tunnel_options(
+            backend.kind == "udp",
+            session.extended,
+            self._offers_resume,
+            _lower_limit(backend.max_bytes, request.max_bytes),
+            backend.max_datagram_bytes,
+        )
+        idle_ms = _lower_limit(backend.idle_timeout_ms, request.idle_timeout_ms)
+        self.tunnel = Tunnel(
+            context,
+            session,
+            request.tunnel_id,
+            options,
+            Labels("terminator", backend.kind, "", backend.name),
+            self,
+            caller=stamp.caller_topic,
+            idle_timeout=idle_ms / 1000 or math.inf,
+        )
+        table.add(self._workspace)
+
+    async def dial(self) -> socket.socket:
+        """Connect to the backend. Raises OSError."""
+        return await self._context.dialler.dial(self.backend)
+
+    def dial_scope(self, deadline: float) -> trio.CancelScope:
+        """A scope that is also cancelled if the tunnel fails. There is one at a time."""
+        self._dial_scope = trio.CancelScope(deadline=deadline)
+        if self.tunnel.failure and not self.tunnel.failure.is_normal:
+            self._dial_scope.cancel()
+        return self._dial_scope
+
+    def accept(self, headers: Iterable[pb.Header] = ()) -> None:
+        """Tell the caller that the backend is connected. It comes before anything is sent."""
+        if self.tunnel.failure:
+            return
+        message = pb.UpstreamMessage()
+        accept = message.tunnel_accept
+        accept.headers.extend(headers)
+        if self._offers_resume:
+            accept.session_token = token = secrets.token_hex(16)
+            self._table.by_token[token] = self
+        self._send_accept(message)
+        self.tunnel.mark_open(accept)
+
+    def refuse(self, close: closes.Close) -> None:
+        self._context.stats.count_open(self.tunnel.labels, close.result_name)
+        self.tunnel.reset(close)
+
+    def resume(self, session: Session, request: pb.TunnelOpen) -> closes.Close | None:
+        """Carry on under the id of `request`, or say why not."""
+        tunnel = self.tunnel
+        if request.stamp.caller_topic != tunnel.caller or tunnel.state is DRAINING:
+            return UNKNOWN_TOKEN
+        if request.resume.epoch <= self._epoch:
+            return closes.path_lost("a later resume has already arrived")
+        if refusal := self._choice.check_scopes(request.stamp):
+            tunnel.close(refusal)
+            return refusal
+        self._epoch = request.resume.epoch
+        # The caller may know of the loss before this end does.
+        tunnel.suspend(SUPERSEDED)
+        tunnel.take_path(session, request.tunnel_id)
+        accept = pb.TunnelAccept(position=tunnel.endpoint.position())
+        self._send_accept(pb.UpstreamMessage(tunnel_accept=accept))
+        tunnel.resume(request.resume.position)
+        return None
+
+    def on_message(self, tunnel: Tunnel, message: pb.DownstreamMessage) -> None:
+        pass
+
+    def on_move(self, tunnel: Tunnel, previous: State) -> None:
+        if tunnel.failure:
+            self._table.remove(self._workspace, tunnel)
+            if self._dial_scope and not tunnel.failure.is_normal:
+                self._dial_scope.cancel()
+        elif SUSPENDED in (tunnel.state, previous):
+            self._table.note_suspension(self._workspace, tunnel)
+
+    def on_finished(self, tunnel: Tunnel) -> None:
+        if not self._caller_extended or tunnel.carries_datagrams:
+            tunnel.close()
+            return
+        # The caller finishes on our last ack, and its close is enough for the gateway.
+        session, position = tunnel.session, None
+        if tunnel.token and tunnel.state is not DRAINING:
+            position = tunnel.endpoint.position()
+        tunnel.close(tell_peer=False)
+        if position is not None:
+            finished = self._table.finished.add(tunnel.token, tunnel.caller, position)
+            finished.await_close(session, tunnel.id)
+
+    def _send_accept(self, message: pb.UpstreamMessage) -> None:
+        if (session := self.tunnel.session) and session.extended:
+            accept = message.tunnel_accept
+            accept.tunnel_id, accept.backend_name = self.tunnel.id, self.backend.name
+            accept.extended = True
+            session.send(message)
