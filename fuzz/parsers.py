@@ -70,7 +70,7 @@ def websocket_records(data: bytes) -> None:
         if setup & 8:
             decoder.next_subprotocol()
         while (message := decoder.next()) is not None:
-            if not isinstance(message, websocket.Farewell):
+            if not isinstance(message, websocket.CloseFrame):
                 assert format.encode(message) in data
 
 

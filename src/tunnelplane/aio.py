@@ -145,19 +145,19 @@ class TunnelStream(_Resource, _Chunks):
 class DatagramFlow(_Resource):
     """As `tunnelplane.DatagramFlow`."""
 
-    def __init__(self, portal: Portal, flow: streams.DatagramFlow) -> None:
-        super().__init__(portal, flow)
-        self._flow = flow
-        self._inbox: Inbox[bytes] = Inbox(portal, flow.receive)
+    def __init__(self, portal: Portal, tunnel: streams.DatagramFlow) -> None:
+        super().__init__(portal, tunnel)
+        self._tunnel = tunnel
+        self._inbox: Inbox[bytes] = Inbox(portal, tunnel.receive)
 
     async def send(self, datagram: bytes | bytearray | memoryview) -> None:
-        await self._call(self._flow.send, datagram)
+        await self._call(self._tunnel.send, datagram)
 
     async def receive(self) -> bytes:
         return await self._inbox.take_from_asyncio()
 
     async def aclose(self) -> None:
-        await self._close(self._flow.aclose)
+        await self._close(self._tunnel.aclose)
 
     def __aiter__(self) -> Self:
         return self

@@ -129,19 +129,19 @@ class TunnelStream(_Resource):
 class DatagramFlow(_Resource):
     """As `tunnelplane.DatagramFlow`."""
 
-    def __init__(self, portal: Portal, flow: streams.DatagramFlow) -> None:
-        super().__init__(portal, flow)
-        self._flow = flow
-        self._inbox: Inbox[bytes] = Inbox(portal, flow.receive)
+    def __init__(self, portal: Portal, tunnel: streams.DatagramFlow) -> None:
+        super().__init__(portal, tunnel)
+        self._tunnel = tunnel
+        self._inbox: Inbox[bytes] = Inbox(portal, tunnel.receive)
 
     def send(self, datagram: bytes | bytearray | memoryview) -> None:
-        self._portal.call(self._flow.send, datagram)
+        self._portal.call(self._tunnel.send, datagram)
 
     def receive(self, *, timeout: float | None = None) -> bytes:
         return self._inbox.take(timeout)
 
     def close(self) -> None:
-        self._close(self._flow.aclose)
+        self._close(self._tunnel.aclose)
 
     def __iter__(self) -> Iterator[bytes]:
         return iter(self.receive, b"")

@@ -57,7 +57,7 @@ ROWS = {
     "Metadata:": "middleware.metadata: MAX_VALUE_BYTES MAX_STAGE_BYTES MAX_REQUEST_BYTES",
     "Ended requests": "middleware.chain_run: MAX_OBSERVING",
     "Payload": "gateway.messages: MAX_PAYLOAD_BYTES",
-    "Tunnels and requests of one sandbox": "sidecar.relay.sandbox: MAX_FLOWS",
+    "Tunnels and requests of one sandbox": "sidecar.relay.sandbox: MAX_EXCHANGES",
     "TLS handshake;": "connect_proxy.clients: HANDSHAKE_SECONDS",
     "Client connections": "connect_proxy.clients: MAX_CONNECTIONS",
     "Wait for clients to close": "connect_proxy.clients: LINGER_SECONDS",

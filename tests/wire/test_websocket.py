@@ -10,12 +10,12 @@ from tunnelplane.wire.errors import DeniedError, DialFailedError, QuotaError, Un
 from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.limits import MIB
 from tunnelplane.wire.websocket import (
+    CloseFrame,
     Decoder,
-    Farewell,
     Format,
     RecordError,
     WebSocketClosedError,
-    encode_farewell,
+    encode_close,
 )
 from tunnelplane.wire.websocket_upgrade import Upgrade, format_of, refusal, status_for
 
@@ -34,7 +34,7 @@ def test_records_are_as_the_protocol_spells_them():
     assert Format().encode("é") == b"\0\0\0\3\1\xc3\xa9"
     assert Format().encode(b"") == b"\0\0\0\1\0"
     assert Format(tagged=False).encode("a") == b"\0\0\0\1a"
-    assert encode_farewell(Farewell(4001, "x")) == b"\0\0\0\4\xfe\x0f\xa1x"
+    assert encode_close(CloseFrame(4001, "x")) == b"\0\0\0\4\xfe\x0f\xa1x"
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -42,10 +42,10 @@ def test_records_survive_any_cutting(seed):
     rng = random.Random(seed)
     sizes = [rng.choice([0, 1, 300]) for _ in range(30)]
     messages = [rng.choice([rng.randbytes(size), "é" * size]) for size in sizes]
-    stream = b"".join(map(EXTENDED.encode, messages)) + encode_farewell(Farewell(1005))
+    stream = b"".join(map(EXTENDED.encode, messages)) + encode_close(CloseFrame(1005))
     cuts = [0, *sorted(rng.choices(range(len(stream)), k=100)), len(stream)]
     pieces = (stream[start:end] for start, end in pairwise(cuts))
-    assert decode(EXTENDED, *pieces) == [*messages, Farewell(1005)]
+    assert decode(EXTENDED, *pieces) == [*messages, CloseFrame(1005)]
 
 
 @pytest.mark.parametrize(
@@ -70,9 +70,9 @@ def test_malformed_records_are_refused(body):
 
 
 def test_a_tunnels_close_becomes_a_code_and_a_reason_that_fits():
-    assert Farewell.from_close(closes.reset("é" * 100)) == (1001, "é" * 61)
-    assert Farewell.from_close(closes.error("x")) == (1011, "x")
-    assert Farewell.from_close(closes.over_quota("x", "")) == (1000, "x")
+    assert CloseFrame.from_close(closes.reset("é" * 100)) == (1001, "é" * 61)
+    assert CloseFrame.from_close(closes.error("x")) == (1011, "x")
+    assert CloseFrame.from_close(closes.over_quota("x", "")) == (1000, "x")
 
 
 def test_the_closed_error_can_cross_processes():

@@ -18,6 +18,8 @@ _ADDRESS_SEPARATORS: Final = "./:@?#%\\[] \t\r\n"
 
 
 class Choice(NamedTuple):
+    """The backend that an open reaches."""
+
     # With the hint as its `url`, where the hint is what is dialled.
     backend: Backend
     # What scopes see: empty unless one of the backend's patterns matched it.

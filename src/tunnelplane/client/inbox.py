@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 
 class Inbox(Generic[T]):
-    """An item that arrives just as its caller is interrupted is kept for the next call."""
+    """What Trio has received for a reader outside it.
+
+    An item that arrives just as its caller is interrupted is kept for the next call.
+    """
 
     def __init__(self, portal: Portal, receive: Callable[[], Awaitable[T]]) -> None:
         self._portal = portal
@@ -46,7 +49,7 @@ class Inbox(Generic[T]):
 
 
 class ByteInbox(Inbox[bytes | memoryview]):
-    """Small reads are served from the last large one, with no trip to Trio."""
+    """An inbox of bytes, which serves small reads from the last large one."""
 
     def take_some(self, max_bytes: int | None, timeout: float | None) -> bytes:
         size = checked_size(max_bytes)

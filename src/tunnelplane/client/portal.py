@@ -53,8 +53,8 @@ def _closed() -> trio.ClosedResourceError:
     return trio.ClosedResourceError("the tunnelplane client is closed")
 
 
-class _Call(Generic[T]):
-    """One call's life in Trio. `result` belongs to the caller once `notify` has been called."""
+class _Job(Generic[T]):
+    """One function that is run in Trio. `result` is its waiter's once `notify` has been called."""
 
     def __init__(
         self,
@@ -166,14 +166,14 @@ class Portal:
     ) -> T:
         """Block until `function(*args)` has run. After `timeout` seconds, raise TimeoutError."""
         done = _Signal()
-        call = _Call(partial(function, *args), done.set, timeout)
+        call = _Job(partial(function, *args), done.set, timeout)
         self._check_process()
         try:
             self._submit(call)
             done.wait()
         except BaseException:
             settled = _Signal()
-            self._submit(_Call(partial(call.abandon, undo), settled.set))
+            self._submit(_Job(partial(call.abandon, undo), settled.set))
             settled.wait()
             raise
         return call.unwrap()
@@ -182,7 +182,7 @@ class Portal:
         self, function: Callable[..., Awaitable[T]], *args: object, undo: Undo[T] | None = None
     ) -> T:
         done = _AsyncioSignal()
-        call = _Call(partial(function, *args), done.set)
+        call = _Job(partial(function, *args), done.set)
         self._check_process()
         self._submit(call)
         try:
@@ -190,7 +190,7 @@ class Portal:
         except BaseException as error:
             if not isinstance(error, GeneratorExit):
                 settled = _AsyncioSignal()
-                self._submit(_Call(partial(call.abandon, undo), settled.set))
+                self._submit(_Job(partial(call.abandon, undo), settled.set))
                 await settled.wait()
             raise
         return call.unwrap()
@@ -232,7 +232,7 @@ class Portal:
                 "this tunnelplane client belongs to another process; connect after the fork"
             )
 
-    def _submit(self, call: _Call[T]) -> None:
+    def _submit(self, call: _Job[T]) -> None:
         def start() -> None:
             if self._stopping:
                 call.notify()

@@ -19,7 +19,7 @@ from tunnelplane.wire.websocket import (
     MAX_REASON_BYTES,
     NO_CODE,
     NORMAL,
-    Farewell,
+    CloseFrame,
     Message,
     RecordError,
     WebSocketClosedError,
@@ -63,7 +63,7 @@ class WebSocket(trio.abc.AsyncResource):
         self._tunnel = opened.records.tunnel
         self._subprotocol = opened.subprotocol
         self._sending = trio.StrictFIFOLock()
-        self._closed: Farewell | None = None
+        self._closed: CloseFrame | None = None
 
     @property
     def subprotocol(self) -> str | None:
@@ -77,8 +77,8 @@ class WebSocket(trio.abc.AsyncResource):
         try:
             record = self._records.format.encode(message)
         except RecordError as error:
-            await self.aclose(*error.farewell)
-            raise WebSocketClosedError(*error.farewell) from None
+            await self.aclose(*error.close_frame)
+            raise WebSocketClosedError(*error.close_frame) from None
         async with self._sending:
             if self._closed:
                 raise WebSocketClosedError(*self._closed)
@@ -122,7 +122,7 @@ class WebSocket(trio.abc.AsyncResource):
         if len(reason.encode()) > MAX_REASON_BYTES:
             raise ValueError(f"a close's reason holds at most {MAX_REASON_BYTES} bytes")
         if self._closed is None:
-            self._closed = self._records.farewell = Farewell(code, reason)
+            self._closed = self._records.close_frame = CloseFrame(code, reason)
             self._tunnel.wake()
             await self._finish(self._closed)
         await trio.lowlevel.checkpoint()
@@ -139,24 +139,24 @@ class WebSocket(trio.abc.AsyncResource):
         elif self._closed is None:
             self._abort()
 
-    def _why_closed(self) -> Farewell:
-        failure, farewell = self._tunnel.failure, self._records.farewell
-        assert farewell
-        if failure and not failure.is_normal and farewell == Farewell.from_close(failure):
-            return Farewell(DROPPED, str(failure.to_error()))
-        return farewell
+    def _why_closed(self) -> CloseFrame:
+        failure, close_frame = self._tunnel.failure, self._records.close_frame
+        assert close_frame
+        if failure and not failure.is_normal and close_frame == CloseFrame.from_close(failure):
+            return CloseFrame(DROPPED, str(failure.to_error()))
+        return close_frame
 
     def _abort(self) -> None:
-        self._closed = self._closed or Farewell(DROPPED, GAVE_UP.cause)
+        self._closed = self._closed or CloseFrame(DROPPED, GAVE_UP.cause)
         self._tunnel.reset(GAVE_UP)
 
-    async def _finish(self, farewell: Farewell) -> None:
+    async def _finish(self, close_frame: CloseFrame) -> None:
         try:
             async with open_background() as nursery:
                 nursery.start_soon(self._records.discard_rest)
                 nursery.start_soon(self._stop_waiting_later, nursery.cancel_scope)
                 async with self._sending:
-                    await self._records.say_farewell(farewell)
+                    await self._records.send_close(close_frame)
                 await self._tunnel.wait_closed()
         finally:
             self._abort()

@@ -22,7 +22,10 @@ DEFAULT_KEEPALIVE_SECONDS: Final = 7.0
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Settings:
-    """Files are read afresh for each connection, so that new keys and certificates apply."""
+    """How an end reaches its gateways.
+
+    Files are read afresh for each connection, so that new keys and certificates apply.
+    """
 
     gateways: tuple[Address, ...]
     # What InitConnection carries. It may raise ConfigError.

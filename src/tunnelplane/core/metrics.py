@@ -22,6 +22,8 @@ def _counter(name: str, text: str, *labels: str) -> CounterMetricFamily:
 
 
 class EndCollector(Collector):
+    """The Prometheus collector of an end's counts."""
+
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
 

@@ -13,7 +13,10 @@ _OPEN_BUCKETS: Final = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5,
 
 
 class Labels(NamedTuple):
-    """All are chosen by this end's own configuration, so that no peer can create a series."""
+    """The labels of a tunnel's metrics.
+
+    All are chosen by this end's own configuration, so that no peer can create a series.
+    """
 
     role: str  # initiator or terminator
     protocol: str
@@ -22,6 +25,8 @@ class Labels(NamedTuple):
 
 
 class Counted(Protocol):
+    """A tunnel, as far as counting needs it."""
+
     @property
     def labels(self) -> Labels: ...
 
@@ -31,6 +36,8 @@ class Counted(Protocol):
 
 @dataclass(slots=True)
 class Totals:
+    """The sums over the tunnels that have the same labels."""
+
     live: int = 0
     queued: int = 0
     sent: int = 0
@@ -48,6 +55,8 @@ class Totals:
 
 
 class Stats:
+    """All that one end counts."""
+
     def __init__(self) -> None:
         self.reconnects = 0
         self.resumes = 0

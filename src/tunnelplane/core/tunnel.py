@@ -65,7 +65,7 @@ class State(StrEnum):
     """Where one end of a tunnel stands."""
 
     OPENING = "the backend has not been reached yet"
-    OPEN = "data flows"
+    OPEN = "data passes"
     SUSPENDED = "the path is lost, and the local side waits for a resume"
     DRAINING = "the peer has closed normally, and what it sent is being delivered"
     CLOSED = "nothing more is sent"

@@ -20,6 +20,8 @@ _Serve = Callable[[Connection, Sequence[socket.socket], Target], Awaitable[objec
 
 
 class Listen(NamedTuple):
+    """A local address, and the protocol that is served on it."""
+
     scheme: str
     where: Address | Path
 
@@ -61,7 +63,7 @@ def _server_for(scheme: str) -> _Serve:
 
         return forward_websocket
     if scheme == "http":
-        from tunnelplane.forwards.http.initiator import forward_http
+        from tunnelplane.forwards.http.caller import forward_http
 
         return forward_http
     from tunnelplane.forwards.udp import forward_udp

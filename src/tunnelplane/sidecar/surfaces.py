@@ -74,7 +74,7 @@ class Sidecar:
         seconds = self.config.drain_timeout_ms / 1000
         with trio.move_on_after(seconds):
             if self.relay:
-                self.relay.draining = True
+                self.relay.upstream.draining = True
             if self.terminator:
                 await drain(self.connection, self.terminator, seconds)
             else:
@@ -131,7 +131,7 @@ async def open_sidecar(config: SidecarConfig, pump_name: str = "") -> AsyncItera
 
             sidecar.relay = await stack.enter_async_context(open_relay(connection, config.relay))
         if config.initiator.enabled:
-            from tunnelplane.forwards.http.initiator import forward_http
+            from tunnelplane.forwards.http.caller import forward_http
 
             serve = partial(forward_http, middlewares=middlewares)
             local = Listen("http", config.initiator.listen.bind)

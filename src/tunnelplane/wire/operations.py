@@ -47,6 +47,8 @@ _DOWNSTREAM: Final = {
 
 
 class Operation(NamedTuple):
+    """One of Aether's operations, of which only the name and the request id are read."""
+
     name: str = "an unknown operation"
     request_id: str = ""
     number: int = 0

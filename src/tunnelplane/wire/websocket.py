@@ -30,29 +30,33 @@ _BINARY, _TEXT, _CLOSE, _SUBPROTOCOL = b"\x00", b"\x01", b"\xfe", b"\xff"
 Message = str | bytes
 
 
-class Farewell(NamedTuple):
-    """How a WebSocket was closed."""
+class CloseFrame(NamedTuple):
+    """A WebSocket's close frame: its code and reason."""
 
     code: int
     reason: str = ""
 
     @classmethod
-    def clipped(cls, code: int, reason: str) -> "Farewell":
+    def clipped(cls, code: int, reason: str) -> "CloseFrame":
         return cls(int(code), reason.encode()[:MAX_REASON_BYTES].decode(errors="ignore"))
 
     @classmethod
-    def from_close(cls, close: Close) -> "Farewell":
+    def from_close(cls, close: Close) -> "CloseFrame":
         codes = {Reason.PEER_RESET: GOING_AWAY, Reason.ERROR: INTERNAL_ERROR}
         return cls.clipped(codes.get(close.kind.reason, NORMAL), close.detail)
 
 
-TOO_LARGE: Final = Farewell(TOO_BIG, f"a message exceeds {MAX_WEBSOCKET_MESSAGE_BYTES // MIB} MiB")
+TOO_LARGE: Final = CloseFrame(
+    TOO_BIG, f"a message exceeds {MAX_WEBSOCKET_MESSAGE_BYTES // MIB} MiB"
+)
 
 
 class RecordError(Exception):
-    def __init__(self, farewell: Farewell) -> None:
-        super().__init__(farewell.reason)
-        self.farewell = farewell
+    """A record that cannot be read or written, with the close frame that reports it."""
+
+    def __init__(self, close_frame: CloseFrame) -> None:
+        super().__init__(close_frame.reason)
+        self.close_frame = close_frame
 
 
 class WebSocketClosedError(TunnelplaneError):
@@ -73,6 +77,8 @@ def may_be_sent(code: int) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class Format:
+    """How a tunnel's messages are written as records, which depends on the other end."""
+
     tagged: bool = True
     # What untagged records are.
     text: bool = False
@@ -97,8 +103,8 @@ def _record(body: bytes) -> bytes:
     return _LENGTH.pack(len(body)) + body
 
 
-def encode_farewell(farewell: Farewell) -> bytes:
-    return _record(_CLOSE + farewell.code.to_bytes(2) + farewell.reason.encode())
+def encode_close(close_frame: CloseFrame) -> bytes:
+    return _record(_CLOSE + close_frame.code.to_bytes(2) + close_frame.reason.encode())
 
 
 def encode_subprotocol(name: str) -> bytes:
@@ -107,7 +113,10 @@ def encode_subprotocol(name: str) -> bytes:
 
 
 class Decoder:
-    """Its methods return None until a whole record has been added, and raise RecordError."""
+    """A reader of records from the bytes of a tunnel.
+
+    Its methods return None until a whole record has been added, and raise RecordError.
+    """
 
     __slots__ = ("_format", "buffer")
 
@@ -119,10 +128,10 @@ class Decoder:
         if (body := self._next_body()) is None:
             return None
         if body[:1] != _SUBPROTOCOL:
-            raise RecordError(Farewell(INTERNAL_ERROR, "the first record names no subprotocol"))
+            raise RecordError(CloseFrame(INTERNAL_ERROR, "the first record names no subprotocol"))
         return _text(body[1:])
 
-    def next(self) -> Message | Farewell | None:
+    def next(self) -> Message | CloseFrame | None:
         if (body := self._next_body()) is None:
             return None
         if not self._format.tagged:
@@ -134,8 +143,8 @@ class Decoder:
         if tag == _TEXT:
             return _text(body)
         if tag == _CLOSE and self._format.extended:
-            return _farewell(body)
-        raise RecordError(Farewell(INTERNAL_ERROR, f"a record has the tag {tag.hex() or 'none'}"))
+            return _close_frame(body)
+        raise RecordError(CloseFrame(INTERNAL_ERROR, f"a record has the tag {tag.hex() or 'none'}"))
 
     def _next_body(self) -> bytearray | None:
         buffer = self.buffer
@@ -155,11 +164,11 @@ def _text(body: bytearray) -> str:
     try:
         return body.decode()
     except UnicodeDecodeError:
-        raise RecordError(Farewell(INVALID_DATA, "a text message is not UTF-8")) from None
+        raise RecordError(CloseFrame(INVALID_DATA, "a text message is not UTF-8")) from None
 
 
-def _farewell(body: bytearray) -> Farewell:
+def _close_frame(body: bytearray) -> CloseFrame:
     code, reason = int.from_bytes(body[:2]), body[2:]
     if len(reason) > MAX_REASON_BYTES or not (may_be_sent(code) or code in (NO_CODE, DROPPED)):
-        raise RecordError(Farewell(INTERNAL_ERROR, "a close record is malformed"))
-    return Farewell(code, _text(reason))
+        raise RecordError(CloseFrame(INTERNAL_ERROR, "a close record is malformed"))
+    return CloseFrame(code, _text(reason))

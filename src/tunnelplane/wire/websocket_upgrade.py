@@ -28,6 +28,8 @@ _STATUSES: Final = {DeniedError: 403, QuotaError: 429, UnavailableError: 503}
 
 
 class Upgrade(NamedTuple):
+    """A caller's WebSocket handshake request."""
+
     target: Target
     fields: Fields
     subprotocols: tuple[str, ...]

@@ -146,3 +146,16 @@ async def test_what_the_peer_has_not_acked_is_counted_with_the_fin(rig):
     assert endpoint.counts().unacked == 1
     await side.feed(ack(delivered=6, limit=INITIAL_WINDOW, fin=True))
     assert endpoint.counts().unacked == 0
+
+
+async def test_a_watched_endpoint_wakes_after_it_sends_and_after_each_ack(rig):
+    side = await rig.raw()
+    endpoint = side.endpoint(retain=True)
+    endpoint.watch_progress()
+    endpoint.write(b"abc")
+    await until(lambda: side.wakes == 1)
+    await side.feed(ack(delivered=3, limit=INITIAL_WINDOW))
+    await until(lambda: side.wakes == 2)
+    endpoint.write_eof()
+    await until(lambda: side.wakes == 3)
+    assert endpoint.counts().unacked == 1

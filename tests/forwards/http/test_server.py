@@ -9,7 +9,7 @@ import trio.testing
 from testbed.processes import LOOPBACK
 from testbed.web import request_bytes
 from tunnelplane.forwards.http import server
-from tunnelplane.forwards.http.initiator import _Initiator
+from tunnelplane.forwards.http.caller import HttpCaller
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import listen
@@ -60,7 +60,7 @@ async def test_a_head_that_trickles_in_is_cut_off(clock):
 
 
 async def test_a_body_that_stops_is_answered_with_a_timeout(clock):
-    async with connected(_Initiator(None, Target("sv::app"))) as client:
+    async with connected(HttpCaller(None, Target("sv::app"))) as client:
         await client.send_all(request_bytes("/", "Content-Length: 9", method="PUT") + b"part")
         answer = b"".join([data async for data in client])
         assert answer.startswith(b"HTTP/1.1 408") and b'"TIMEOUT"' in answer

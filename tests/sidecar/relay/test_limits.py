@@ -47,7 +47,7 @@ def play(request):
 
 
 def test_flows_are_limited_and_each_that_ends_makes_room(play, monkeypatch):
-    monkeypatch.setattr(sandbox_module, "MAX_FLOWS", 1)
+    monkeypatch.setattr(sandbox_module, "MAX_EXCHANGES", 1)
     endings = [
         [{"proxy_http_response": {"status_code": 200}}],
         [{"proxy_http_response": {"body_chunked": True}}, {"proxy_http_body_chunk": {"fin": True}}],
@@ -76,7 +76,7 @@ def test_a_sandbox_that_does_not_read_cannot_fill_the_sidecar(play, monkeypatch,
 
     def scenario(gateway, relay):
         with Sandbox(relay.address, read=False) as stalled, Sandbox(relay.address) as other:
-            [memory, _] = [sandbox.memory for sandbox in relay.sandboxes.values()]
+            [memory, _] = [sandbox.budget for sandbox in relay.sandboxes.values()]
             ids = []
             for number in range(1 if chunked else 100):
                 stalled.send(proxy_http_request={"request_id": str(number), **API})

@@ -1,7 +1,7 @@
 import pytest
 
 from tunnelplane.config.relay import Relay, TargetTopicClamp
-from tunnelplane.sidecar.relay.rules import DEPTH_MEMORY_SECONDS, ChainDepth, Refusal, Rules
+from tunnelplane.sidecar.relay.rules import DEPTH_MEMORY_SECONDS, ChainDepth, RelayError, Rules
 
 
 @pytest.mark.parametrize(
@@ -25,16 +25,16 @@ def test_the_clamp_keeps_replaces_or_refuses_a_target(mode, allowed, target, res
     if result:
         assert rules.clamp(target) == result
     else:
-        with pytest.raises(Refusal, match="RELAY_TARGET_DENIED"):
+        with pytest.raises(RelayError, match="RELAY_TARGET_DENIED"):
             rules.clamp(target)
 
 
 def test_a_call_is_deeper_than_what_may_have_caused_it():
     depth = ChainDepth()
-    assert (depth.outbound(0, 0), depth.outbound(3, 0)) == (1, 3)
+    assert (depth.for_opening(0, 0), depth.for_opening(3, 0)) == (1, 3)
     depth.observe(5, 0)
     depth.observe(2, 10)
-    assert (depth.outbound(0, 10), depth.outbound(7, 10)) == (6, 7)
-    assert depth.outbound(0, DEPTH_MEMORY_SECONDS) == 3
+    assert (depth.for_opening(0, 10), depth.for_opening(7, 10)) == (6, 7)
+    assert depth.for_opening(0, DEPTH_MEMORY_SECONDS) == 3
     depth.observe(2**32 - 1, 100)
-    assert depth.outbound(0, 100) == 256
+    assert depth.for_opening(0, 100) == 256

@@ -20,6 +20,8 @@ _REMEDY: Final = "check the backend's log"
 
 
 class BackendConnection:
+    """One HTTP/1.1 connection to a backend."""
+
     def __init__(self, transport: EagerStream, tls: ssl.SSLContext | None, host: str) -> None:
         self.trailers: Fields = []
         self._transport = transport

@@ -14,7 +14,10 @@ def _limit(value: int) -> float:
 
 
 class Limits:
-    """Moves the deadline of `scope` as the request makes progress."""
+    """One request's limits on time and size.
+
+    Moves the deadline of `scope` as the request makes progress.
+    """
 
     def __init__(
         self, request: pb.ProxyHttpRequest, backend: Backend, scope: trio.CancelScope

@@ -31,6 +31,8 @@ _BODY_METHODS = ("POST", "PUT", "PATCH")
 
 
 class Origin:
+    """One HTTP backend: what it allows, how its requests are written, and its pool."""
+
     def __init__(self, backend: Backend, context: Context) -> None:
         """Raises ConfigError if a credential cannot be read."""
         self.backend = backend

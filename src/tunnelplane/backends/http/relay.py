@@ -24,7 +24,9 @@ MAX_GATHERED_BYTES: Final = 16 * MIB
 _END: Final = h11.EndOfMessage()
 
 
-class Relay:
+class BackendRequest:
+    """One request's trip to its backend and back, redirects included."""
+
     def __init__(
         self,
         request: pb.ProxyHttpRequest,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Final
 import trio
 
 from tunnelplane.backends.http.origin import Origin, choose_origin
-from tunnelplane.backends.http.relay import Relay
+from tunnelplane.backends.http.relay import BackendRequest
 from tunnelplane.backends.http.reply import Reply
 from tunnelplane.config.backend import Backend
 from tunnelplane.core.context import Context
@@ -84,7 +84,7 @@ class HttpTerminator:
                 chain_run = self._middlewares.begin_at_backend(
                     origin.backend.name, origin.scheme, origin.address, caller, head, body
                 )
-            await Relay(request, reply, origin, chain_run).run(head, body)
+            await BackendRequest(request, reply, origin, chain_run).run(head, body)
         except* ProxyError as errors:
             error = errors.exceptions[0]
             assert isinstance(error, ProxyError)

@@ -45,6 +45,8 @@ class StreamOptions(RequestOptions, total=False):
 
 @dataclass(frozen=True, slots=True)
 class Response:
+    """A response that has been read whole."""
+
     status: int
     headers: Headers
     body: bytes = field(repr=False)

@@ -24,7 +24,10 @@ _ANY_SERVICE: Final = "sv::service"
 
 @dataclass(frozen=True, slots=True)
 class Destination:
-    """Without a topic, each URL's host names the service. Raises ValueError."""
+    """Where an adapter's requests go.
+
+    Without a topic, each URL's host names the service. Raises ValueError.
+    """
 
     topic: str
     backend: str
@@ -44,7 +47,10 @@ class Destination:
 
 
 class Transfer:
-    """Its async methods run in the connection's Trio thread. Each wait has its own timeout."""
+    """One request of an adapter, taken step by step.
+
+    Its async methods run in the connection's Trio thread. Each wait has its own timeout.
+    """
 
     def __init__(
         self,

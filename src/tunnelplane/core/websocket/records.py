@@ -10,29 +10,32 @@ from tunnelplane.wire.websocket import (
     DROPPED,
     INTERNAL_ERROR,
     NORMAL,
+    CloseFrame,
     Decoder,
-    Farewell,
     Format,
     Message,
     RecordError,
-    encode_farewell,
+    encode_close,
 )
 
-_CUT_SHORT: Final = Farewell(INTERNAL_ERROR, "the tunnel ended within a message")
+_CUT_SHORT: Final = CloseFrame(INTERNAL_ERROR, "the tunnel ended within a message")
 _DROPPED: Final = closes.reset("the WebSocket's connection was dropped")
 
 
 class RecordTunnel:
-    """Receiving is safe to cancel. Once `farewell` is set, no more messages come."""
+    """A tunnel that is read and written in WebSocket messages.
 
-    __slots__ = ("_decoder", "_said_farewell", "farewell", "format", "tunnel")
+    Receiving is safe to cancel. Once `close_frame` is set, no more messages come.
+    """
+
+    __slots__ = ("_decoder", "_sent_close", "close_frame", "format", "tunnel")
 
     def __init__(self, tunnel: Tunnel, format: Format) -> None:
         self.tunnel = tunnel
         self.format = format
-        self.farewell: Farewell | None = None
+        self.close_frame: CloseFrame | None = None
         self._decoder = Decoder(format)
-        self._said_farewell = False
+        self._sent_close = False
 
     async def receive_subprotocol(self) -> str:
         """Raises TunnelplaneError."""
@@ -46,28 +49,28 @@ class RecordTunnel:
 
     def receive_nowait(self) -> Message | None:
         try:
-            record = None if self.farewell else self._decoder.next()
+            record = None if self.close_frame else self._decoder.next()
         except RecordError as error:
             self._refuse(error)
             return None
-        if isinstance(record, Farewell):
-            self.farewell = record
+        if isinstance(record, CloseFrame):
+            self.close_frame = record
             return None
         return record
 
     async def receive(self) -> Message | None:
         """The next message, or None at the end."""
-        while (message := self.receive_nowait()) is None and not self.farewell:
+        while (message := self.receive_nowait()) is None and not self.close_frame:
             try:
-                if await self._receive_more() or self.farewell:
+                if await self._receive_more() or self.close_frame:
                     continue
                 if self._decoder.buffer:
                     self._refuse(RecordError(_CUT_SHORT))
                 else:
-                    self.farewell = Farewell(NORMAL)
+                    self.close_frame = CloseFrame(NORMAL)
             except TunnelplaneError as error:
                 close = self.tunnel.failure or closes.error(error.cause)
-                self.farewell = self.farewell or Farewell.from_close(close)
+                self.close_frame = self.close_frame or CloseFrame.from_close(close)
         return message
 
     async def discard_rest(self) -> None:
@@ -78,27 +81,29 @@ class RecordTunnel:
             while await self.tunnel.receive():
                 pass
 
-    async def say_farewell(self, farewell: Farewell) -> None:
+    async def send_close(self, close_frame: CloseFrame) -> None:
         """End this direction, and tell the other end as much as the format can."""
-        if self._said_farewell:
+        if self._sent_close:
             return
-        self._said_farewell = True
+        self._sent_close = True
         with suppress(TunnelplaneError):
             if self.format.extended:
-                await self.tunnel.send_all(encode_farewell(farewell))
-            elif farewell.code == DROPPED and not self.farewell:
+                await self.tunnel.send_all(encode_close(close_frame))
+            elif close_frame.code == DROPPED and not self.close_frame:
                 self.tunnel.close(_DROPPED)
         self.tunnel.endpoint.write_eof()
 
     async def _receive_more(self) -> bool:
         self.tunnel.hold(len(self._decoder.buffer))
         data = await self.tunnel.receive()
-        if not self.farewell:
+        if not self.close_frame:
             self._decoder.buffer += data
         return bool(data)
 
     def _refuse(self, error: RecordError) -> closes.Close:
-        self.farewell = error.farewell
-        close = closes.error(error.farewell.reason, "correct the program that writes the records")
+        self.close_frame = error.close_frame
+        close = closes.error(
+            error.close_frame.reason, "correct the program that writes the records"
+        )
         self.tunnel.close(close)
         return close

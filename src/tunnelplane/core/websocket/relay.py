@@ -11,7 +11,7 @@ from tunnelplane.core.websocket.records import RecordTunnel
 from tunnelplane.core.websocket.transport import Transport, hang_up
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire.errors import TunnelplaneError
-from tunnelplane.wire.websocket import DROPPED, Farewell, RecordError
+from tunnelplane.wire.websocket import DROPPED, CloseFrame, RecordError
 
 # How long a local peer gets to answer a close, to hang up, or to read on after a failed tunnel.
 CLOSE_SECONDS: Final = 10.0
@@ -47,7 +47,7 @@ async def _cancel_after_close(records: RecordTunnel, scope: trio.CancelScope) ->
 async def _to_tunnel(
     local: WebSocketConnection, transport: Transport, records: RecordTunnel
 ) -> None:
-    farewell = Farewell(DROPPED)
+    close_frame = CloseFrame(DROPPED)
     try:
         while True:
             record = records.format.encode(await local.get_message())
@@ -57,13 +57,13 @@ async def _to_tunnel(
                 await records.tunnel.send_all(record)
     except ConnectionClosed:
         if local.closed:
-            farewell = Farewell.clipped(local.closed.code, local.closed.reason or "")
+            close_frame = CloseFrame.clipped(local.closed.code, local.closed.reason or "")
     except RecordError as error:
-        farewell = error.farewell
+        close_frame = error.close_frame
     async with trio.open_nursery() as nursery:
         # Either side may be slow to take it.
-        nursery.start_soon(records.say_farewell, farewell)
-        await transport.send_farewell(farewell)
+        nursery.start_soon(records.send_close, close_frame)
+        await transport.send_close(close_frame)
         await transport.send_eof()
 
 
@@ -76,6 +76,6 @@ async def _from_tunnel(
                 await local.send_message(message)
                 message = records.receive_nowait()
         await transport.flush()
-    assert records.farewell
-    await transport.send_farewell(records.farewell)
-    transport.limit_patience(0 if records.farewell.code == DROPPED else CLOSE_SECONDS)
+    assert records.close_frame
+    await transport.send_close(records.close_frame)
+    transport.limit_patience(0 if records.close_frame.code == DROPPED else CLOSE_SECONDS)

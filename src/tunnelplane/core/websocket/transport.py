@@ -17,7 +17,7 @@ from wsproto.frame_protocol import CloseReason, FrameProtocol
 from wsproto.utilities import ProtocolError
 
 from tunnelplane.wire.limits import KIB
-from tunnelplane.wire.websocket import DROPPED, MAX_WEBSOCKET_MESSAGE_BYTES, NO_CODE, Farewell
+from tunnelplane.wire.websocket import DROPPED, MAX_WEBSOCKET_MESSAGE_BYTES, NO_CODE, CloseFrame
 
 MAX_HANDSHAKE_BYTES: Final = 128 * KIB
 # Past this many unsent frames, whoever adds one waits. It bounds the pongs for a flood of pings.
@@ -35,6 +35,8 @@ class HandshakeError(Exception):
 
 
 class Transport(trio.abc.Stream):
+    """The stream under a local WebSocket, which gathers its writes and limits its waits."""
+
     def __init__(self, stream: trio.abc.Stream, nursery: trio.Nursery, *, client: bool) -> None:
         self._stream = stream
         self._nursery = nursery
@@ -96,14 +98,14 @@ class Transport(trio.abc.Stream):
             self._writing = False
             self._written.unpark_all()
 
-    async def send_farewell(self, farewell: Farewell) -> None:
+    async def send_close(self, close_frame: CloseFrame) -> None:
         """Send a close frame, unless one has gone, and nothing after it. Reading goes on."""
-        if not self._sealed and farewell.code != DROPPED:
+        if not self._sealed and close_frame.code != DROPPED:
             frames = FrameProtocol(self._client, [])
             frame = (
                 frames.close(CloseReason.NO_STATUS_RCVD)
-                if farewell.code == NO_CODE
-                else frames.close(*farewell)
+                if close_frame.code == NO_CODE
+                else frames.close(*close_frame)
             )
             self._pending.append(bytes(frame))
         self._sealed = True

@@ -71,9 +71,15 @@ class _Http1(H11Protocol):
             self.stream = None
 
 
-class _Connection(TCPServer):
+class _LocalClient(TCPServer):
+    """One local client's HTTP/1.1 connection."""
+
     def __init__(
-        self, app: ASGIFramework, sock: socket.socket, config: Config, uploading: set["_Connection"]
+        self,
+        app: ASGIFramework,
+        sock: socket.socket,
+        config: Config,
+        uploading: set["_LocalClient"],
     ) -> None:
         stream: Any = trio.SocketStream(trio.socket.from_stdlib_socket(sock))
         super().__init__(ASGIWrapper(app), config, WorkerContext(None), {}, stream)
@@ -166,12 +172,12 @@ class _Connection(TCPServer):
 
 async def serve(app: ASGIFramework, listeners: Sequence[socket.socket]) -> NoReturn:
     config, throttle = _Settings(), Throttle()
-    uploading: set[_Connection] = set()
+    uploading: set[_LocalClient] = set()
     async with trio.open_nursery() as nursery:
 
         def on_connection(sock: socket.socket) -> None:
             if len(nursery.child_tasks) < MAX_CONNECTIONS:
-                nursery.start_soon(_Connection(app, sock, config, uploading).serve)
+                nursery.start_soon(_LocalClient(app, sock, config, uploading).serve)
                 return
             cause = f"{MAX_CONNECTIONS} connections are open"
             throttle(log.warning, "connection refused", cause=cause, remedy="run more initiators")

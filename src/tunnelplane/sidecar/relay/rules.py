@@ -9,8 +9,8 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.globs import matches
 from tunnelplane.wire.http.errors import Kind, failure_from_close
 
-# How long an inbound request or tunnel counts as a possible cause of what sandboxes send. For
-# ever would let one deep request, or two sandboxes that call each other, block all later calls.
+# How long a request or tunnel that we took counts as a possible cause of what sandboxes send. For
+# ever would let one deep request, or two sandboxes that call each other, block all later ones.
 DEPTH_MEMORY_SECONDS: Final = 60.0
 _MAX_DEPTH: Final = 255  # no gateway allows more
 
@@ -19,8 +19,8 @@ _PASSING: Final = ("RELAY_UPSTREAM_UNAVAILABLE",)
 _WILDCARD: Final = re.compile(r"[*?[]")
 
 
-class Refusal(Exception):
-    """The relay's no, in each of the forms that a caller may be waiting for."""
+class RelayError(Exception):
+    """A refusal by the relay. It takes each of the forms that a caller may be waiting for."""
 
     def __init__(self, code: str, cause: str, remedy: str) -> None:
         super().__init__(code, cause, remedy)
@@ -42,8 +42,8 @@ class Refusal(Exception):
         return (closes.unavailable if self.code in _PASSING else closes.error)(cause, self.remedy)
 
 
-def unavailable(cause: str, remedy: str) -> Refusal:
-    return Refusal("RELAY_UPSTREAM_UNAVAILABLE", cause, remedy)
+def unavailable(cause: str, remedy: str) -> RelayError:
+    return RelayError("RELAY_UPSTREAM_UNAVAILABLE", cause, remedy)
 
 
 def failed_response(close: closes.Close, request_id: str) -> pb.ProxyHttpResponse:
@@ -52,6 +52,8 @@ def failed_response(close: closes.Close, request_id: str) -> pb.ProxyHttpRespons
 
 
 class Rules:
+    """The operations and targets that sandboxes may use."""
+
     def __init__(self, config: Relay) -> None:
         clamp = config.target_topic_clamp
         self.max_sessions = config.max_sessions
@@ -66,10 +68,10 @@ class Rules:
     def check_operation(self, name: str) -> None:
         if name not in self._operations:
             remedy = "choose a profile or a list with it under relay.allowed_ops"
-            raise Refusal("RELAY_OP_DENIED", f"this relay does not allow {name}", remedy)
+            raise RelayError("RELAY_OP_DENIED", f"this relay does not allow {name}", remedy)
 
     def clamp(self, target: str) -> str:
-        """The target to send in place of the sandbox's. Raises Refusal."""
+        """The target to send in place of the sandbox's. Raises RelayError."""
         # No topic is longer, and matching takes time in proportion.
         if 0 < len(target) <= 512 and any(_admits(pattern, target) for pattern in self._targets):
             return target
@@ -77,7 +79,7 @@ class Rules:
             return self._substitute
         remedy = "add it to relay.target_topic_clamp.allowed_targets"
         cause = f"this relay does not allow the target {target[:120]!r}"
-        raise Refusal("RELAY_TARGET_DENIED", cause, remedy)
+        raise RelayError("RELAY_TARGET_DENIED", cause, remedy)
 
 
 def _admits(pattern: str, target: str) -> bool:
@@ -86,14 +88,14 @@ def _admits(pattern: str, target: str) -> bool:
 
 
 class ChainDepth:
-    """A sandbox cannot hide a loop by claiming that its call starts a chain."""
+    """The depths of recent openings, so that a sandbox cannot hide a loop by claiming less."""
 
     def __init__(self) -> None:
         self._last_seen: dict[int, float] = {}
 
-    def observe(self, inbound: int, now: float) -> None:
-        self._last_seen[min(inbound, _MAX_DEPTH)] = now
+    def observe(self, depth: int, now: float) -> None:
+        self._last_seen[min(depth, _MAX_DEPTH)] = now
 
-    def outbound(self, claimed: int, now: float) -> int:
+    def for_opening(self, claimed: int, now: float) -> int:
         recent = (d for d, seen in self._last_seen.items() if now - seen < DEPTH_MEMORY_SECONDS)
         return max(claimed, max(recent, default=0) + 1)

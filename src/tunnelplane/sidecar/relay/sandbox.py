@@ -1,17 +1,25 @@
 """One sandbox's stream: its handshake, and the checks on all that it sends."""
 
 import secrets
-from typing import TYPE_CHECKING, Final
+from collections.abc import Callable
+from typing import Final
 
 import trio
 from google.protobuf.message import DecodeError
 
 from tunnelplane.core.budget import CallerBudget
 from tunnelplane.core.pump import Framing, Outlet, Stream
-from tunnelplane.core.session import Session
+from tunnelplane.core.session import Opening, Session
 from tunnelplane.net.listener import Accepted
-from tunnelplane.sidecar.relay.flows import OVER_BUDGET, Flow, RequestFlow, TunnelFlow, check_size
-from tunnelplane.sidecar.relay.rules import Refusal, failed_response
+from tunnelplane.sidecar.relay.exchanges import (
+    OVER_BUDGET,
+    Relayed,
+    RelayedRequest,
+    RelayedTunnel,
+    check_size,
+)
+from tunnelplane.sidecar.relay.rules import RelayError, failed_response
+from tunnelplane.sidecar.relay.upstream import Upstream
 from tunnelplane.version import VERSION
 from tunnelplane.wire import closes, operations
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -19,16 +27,13 @@ from tunnelplane.wire.grpc import Code, Headers, Status
 from tunnelplane.wire.ids import message_id
 from tunnelplane.wire.limits import MAX_ID_BYTES
 
-if TYPE_CHECKING:
-    from tunnelplane.sidecar.relay.server import RelayServer
-
 # Sixteen times a gateway's default quota of tunnels.
-MAX_FLOWS: Final = 4096
+MAX_EXCHANGES: Final = 4096
 # What an id's prefix takes: the sandbox's tag and a dot.
 TAG_CHARACTERS: Final = 17
 
-# The payloads that belong to a flow, with their names in `allowed_ops`.
-_FLOW_PARTS: Final = {
+# The payloads that belong to a tunnel or request, with their names in `allowed_ops`.
+_PARTS: Final = {
     "tunnel_open": "TunnelOpen",
     "tunnel_data": "TunnelData",
     "tunnel_ack": "TunnelAck",
@@ -44,16 +49,23 @@ class Sandbox:
     """A sandbox whose init has been accepted. It is also a `core.budget.Holder`."""
 
     def __init__(
-        self, relay: "RelayServer", stream: Stream, init: pb.InitConnection, memory: CallerBudget
+        self,
+        upstream: Upstream,
+        name: str,
+        stream: Stream,
+        init: pb.InitConnection,
+        budget: CallerBudget,
+        on_left: Callable[["Sandbox"], None],
     ) -> None:
-        self.relay = relay
+        self.name = name
         self.stream = stream
-        self.memory = memory
-        self.name = f"mux-sub-{next(relay.numbers)}"
+        self.budget = budget
+        self._upstream = upstream
+        self._on_left = on_left
         # Starts the ids of its other operations, so that their answers find it with no table.
         self.tag = secrets.token_hex(TAG_CHARACTERS // 2) + "."
         self.claims_service = init.HasField("service")
-        self.flows: dict[str, Flow] = {}
+        self.exchanges: dict[str, Relayed] = {}
         self.sdk = init.client_sdk[:MAX_ID_BYTES]
         self._outlet: tuple[Session, Outlet] | None = None
         declined = [pb.NegotiatedExtension(uri=extension.uri) for extension in init.extensions]
@@ -64,18 +76,20 @@ class Sandbox:
 
     @property
     def queued(self) -> int:
-        """What no live flow accounts for: messages, and the last parts of ended flows."""
-        return self.memory.budget.used - sum(flow.queued for flow in self.flows.values())
+        """What no live exchange accounts for: messages, and the last parts of ended ones."""
+        return self.budget.budget.used - sum(
+            exchange.queued for exchange in self.exchanges.values()
+        )
 
     def reset(self, close: closes.Close) -> None:
-        self.relay.report(self.name, OVER_BUDGET.cause, OVER_BUDGET.remedy)
+        self._upstream.report(self.name, OVER_BUDGET.cause, OVER_BUDGET.remedy)
         self.stream.reset()
         self.leave()
 
     def leave(self) -> None:
-        for flow in list(self.flows.values()):
-            flow.fail(_LEFT)
-        self.relay.remove(self)
+        for exchange in list(self.exchanges.values()):
+            exchange.close(_LEFT)
+        self._on_left(self)
 
     def send(self, message: pb.DownstreamMessage) -> None:
         self.stream.send(message.SerializeToString())
@@ -85,76 +99,77 @@ class Sandbox:
         message = pb.UpstreamMessage.FromString(encoded)
         kind, id = message.WhichOneof("payload") or "", ""
         try:
-            if kind in _FLOW_PARTS:
+            if kind in _PARTS:
                 id = message_id(message, kind)
-                self._take_flow_part(kind, id, message)
+                self._take_part(kind, id, message)
             elif kind == "send":
                 self._send_message(message.send)
             elif kind == "init":
-                raise Refusal("RELAY_DOUBLE_INIT", "a second init was sent", "send only one")
+                raise RelayError("RELAY_DOUBLE_INIT", "a second init was sent", "send only one")
             else:
                 operation = operations.read_upstream(encoded)
                 id = operation.request_id
                 self._send_operation(operation)
-        except Refusal as refusal:
+        except RelayError as refusal:
             self._refuse(kind, id, refusal)
 
-    def _refuse(self, kind: str, id: str, refusal: Refusal) -> None:
+    def _refuse(self, kind: str, id: str, refusal: RelayError) -> None:
         """The SDKs wait on a tunnel's close or a request's response, and on nothing else."""
-        self.relay.report(self.name, f"{refusal.code}: {refusal.cause}", refusal.remedy)
+        self._upstream.report(self.name, f"{refusal.code}: {refusal.cause}", refusal.remedy)
         self.send(refusal.to_error(id))
         close = refusal.to_close()
-        if kind in _FLOW_PARTS and (flow := self.flows.get(id)):
-            flow.fail(close)
+        if kind in _PARTS and (exchange := self.exchanges.get(id)):
+            exchange.close(close)
         elif kind == "tunnel_open":
             self.send(pb.DownstreamMessage(tunnel_close=close.to_message(id)))
         elif kind == "proxy_http_request":
             self.send(pb.DownstreamMessage(proxy_http_response=failed_response(close, id)))
 
-    def _take_flow_part(self, kind: str, id: str, message: pb.UpstreamMessage) -> None:
-        self.relay.rules.check_operation(_FLOW_PARTS[kind])
+    def _take_part(self, kind: str, id: str, message: pb.UpstreamMessage) -> None:
+        rules = self._upstream.rules
+        rules.check_operation(_PARTS[kind])
         if kind == "tunnel_open":
             request = message.tunnel_open
             session = self._prepare(id, request)
             request.tunnel_id = session.new_id()
             request.ClearField("resume")
-            tunnel = TunnelFlow(self, id, session, request.tunnel_id, request.protocol)
+            tunnel = RelayedTunnel(self, id, session, request.tunnel_id, request.protocol, rules)
             tunnel.send_up(pb.UpstreamMessage(tunnel_open=request))
         elif kind == "proxy_http_request":
             head = message.proxy_http_request
             session = self._prepare(id, head)
             head.request_id = session.new_id()
-            flow = RequestFlow(self, id, session, head.request_id, inbound=False)
-            flow.send_up(pb.UpstreamMessage(proxy_http_request=head))
-        elif id in self.flows:  # else it has just ended, and the sandbox is being told
-            self.flows[id].from_sandbox(message)
+            exchange = RelayedRequest(self, id, session, head.request_id, to_sandbox=False)
+            exchange.send_up(pb.UpstreamMessage(proxy_http_request=head))
+        elif id in self.exchanges:  # else it has just ended, and the sandbox is being told
+            self.exchanges[id].from_sandbox(message)
 
-    def _prepare(self, id: str, head: pb.TunnelOpen | pb.ProxyHttpRequest) -> Session:
-        head.target_topic = self.relay.rules.clamp(head.target_topic)
-        if id in self.flows or not 0 < len(id.encode()) <= MAX_ID_BYTES:
+    def _prepare(self, id: str, head: Opening) -> Session:
+        head.target_topic = self._upstream.rules.clamp(head.target_topic)
+        if id in self.exchanges or not 0 < len(id.encode()) <= MAX_ID_BYTES:
             remedy = f"give each tunnel and request its own id, of 1 to {MAX_ID_BYTES} bytes"
-            raise Refusal("RELAY_INVALID_ID", "the id is empty, too long or in use", remedy)
-        if len(self.flows) >= MAX_FLOWS:
-            cause = f"the sandbox has {MAX_FLOWS} tunnels and requests in flight"
-            raise Refusal("RELAY_LIMIT_EXCEEDED", cause, "let some end first")
-        session = self.relay.upstream(for_new_flow=True)
-        depth = self.relay.depth.outbound(head.proxy_chain_depth, trio.current_time())
+            raise RelayError("RELAY_INVALID_ID", "the id is empty, too long or in use", remedy)
+        if len(self.exchanges) >= MAX_EXCHANGES:
+            cause = f"the sandbox has {MAX_EXCHANGES} tunnels and requests in flight"
+            raise RelayError("RELAY_LIMIT_EXCEEDED", cause, "let some end first")
+        session = self._upstream.session(for_opening=True)
+        depth = self._upstream.depth.for_opening(head.proxy_chain_depth, trio.current_time())
         head.proxy_chain_depth = depth
         head.relayed_sdk = self.sdk
         head.ClearField("stamp")
         return session
 
     def _send_message(self, send: pb.SendMessage) -> None:
-        self.relay.rules.check_operation("SendMessage")
-        send.target_topic = self.relay.rules.clamp(send.target_topic)
+        self._upstream.rules.check_operation("SendMessage")
+        send.target_topic = self._upstream.rules.clamp(send.target_topic)
         send.request_id = self.tag
-        self._send_up(self.relay.upstream(), pb.UpstreamMessage(send=send).SerializeToString())
+        self._send_up(self._upstream.session(), pb.UpstreamMessage(send=send).SerializeToString())
 
     def _send_operation(self, operation: operations.Operation) -> None:
-        self.relay.rules.check_operation(operation.name)
+        self._upstream.rules.check_operation(operation.name)
         if len(operation.request_id.encode()) > (limit := MAX_ID_BYTES - TAG_CHARACTERS):
-            raise Refusal("RELAY_INVALID_ID", "the id is too long", f"use at most {limit} bytes")
-        session = self.relay.upstream()
+            raise RelayError("RELAY_INVALID_ID", "the id is too long", f"use at most {limit} bytes")
+        session = self._upstream.session()
         # Aether passes a report's id on to its readers. Our gateway only answers with it.
         keeps_id = operation.name == "ProgressReport" and not session.extended
         self._send_up(
@@ -163,18 +178,23 @@ class Sandbox:
 
     def _send_up(self, session: Session, encoded: bytes) -> None:
         if self._outlet is None or self._outlet[0] is not session:
-            outlet = session.stream.open_outlet(self.tag, Framing.STREAM, self.memory.budget)
+            outlet = session.stream.open_outlet(self.tag, Framing.STREAM, self.budget.budget)
             self._outlet = session, outlet
         self._outlet[1].send(check_size(session, encoded))
 
 
-class Visitor:
-    """The `core.pump.StreamHandler` of a stream that may become a sandbox."""
+class PendingSandbox:
+    """A stream to the relay, which becomes a sandbox once its init is admitted."""
 
-    def __init__(self, relay: "RelayServer", stream: Stream, accepted: Accepted) -> None:
+    def __init__(
+        self,
+        admit: Callable[[Stream, pb.InitConnection], Sandbox | Status],
+        stream: Stream,
+        accepted: Accepted,
+    ) -> None:
         self.sandbox: Sandbox | None = None
         self.ended = False
-        self._relay = relay
+        self._admit = admit
         self._stream = stream
         self._accepted = accepted
         self._settled = trio.Event()
@@ -212,13 +232,15 @@ class Visitor:
 
     def _greet(self, message: pb.UpstreamMessage) -> None:
         if not message.HasField("init"):
-            refusal = Refusal("RELAY_INVALID_INIT", "the first message is no init", "send it first")
+            refusal = RelayError(
+                "RELAY_INVALID_INIT", "the first message is no init", "send it first"
+            )
             self._stream.send(refusal.to_error().SerializeToString())
             self.end(Status(Code.INVALID_ARGUMENT, f"{refusal.code}: {refusal.cause}"))
         elif any(extension.required for extension in message.init.extensions):
             text = "ERR_EXTENSION_UNSUPPORTED: a relay has no extensions"
             self.end(Status(Code.FAILED_PRECONDITION, text))
-        elif isinstance(admitted := self._relay.admit(self._stream, message.init), Status):
+        elif isinstance(admitted := self._admit(self._stream, message.init), Status):
             self.end(admitted)
         else:
             self.sandbox = admitted

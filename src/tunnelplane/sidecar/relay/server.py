@@ -1,4 +1,4 @@
-"""The relay's listener, its sandboxes, and what the gateway sends that no flow has claimed."""
+"""The relay's listener, its sandboxes, and what the gateway sends for an id that nobody has."""
 
 import itertools
 import socket
@@ -20,9 +20,10 @@ from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.listener import Accepted, Excess, GuardedListener, ListenerLimits
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import accept_forever, format_address, listen, listen_unix
-from tunnelplane.sidecar.relay.flows import RequestFlow, TunnelFlow
-from tunnelplane.sidecar.relay.rules import ChainDepth, Rules, failed_response, unavailable
-from tunnelplane.sidecar.relay.sandbox import MAX_FLOWS, TAG_CHARACTERS, Sandbox, Visitor
+from tunnelplane.sidecar.relay.exchanges import RelayedRequest, RelayedTunnel
+from tunnelplane.sidecar.relay.rules import Rules, failed_response
+from tunnelplane.sidecar.relay.sandbox import MAX_EXCHANGES, TAG_CHARACTERS, PendingSandbox, Sandbox
+from tunnelplane.sidecar.relay.upstream import Upstream
 from tunnelplane.wire import closes, operations
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import TunnelplaneError
@@ -46,62 +47,48 @@ _NOBODY: Final = closes.unavailable(
 
 
 class RelayServer:
+    """The relay: it admits sandboxes, and hands them what the gateway sends unasked."""
+
     def __init__(self, connection: Connection, config: Relay, address: str) -> None:
         self.address = address
-        self.rules = Rules(config)
-        self.depth = ChainDepth()
-        self.draining = False
-        self.numbers = itertools.count(1)
+        self.upstream = Upstream(connection, Rules(config))
         self.sandboxes: dict[str, Sandbox] = {}  # by tag, the oldest first
         self._connection = connection
         # Budgets are handed on, so that coming back does not clear what a sandbox left queued.
-        self._spare_memories: list[CallerBudget] = []
-        self._inbound_numbers = itertools.count(1)
+        self._spare_budgets: list[CallerBudget] = []
+        self._sandbox_numbers = itertools.count(1)
+        self._opening_numbers = itertools.count(1)
         self._throttle = Throttle(burst=20)
 
     def reconfigure(self, config: Relay) -> None:
-        """Flows in flight keep their targets, and sandboxes their sessions."""
-        self.rules = Rules(config)
-
-    def report(self, sandbox: str, cause: str, remedy: str) -> None:
-        self._throttle(log.warning, "relay refused", sandbox=sandbox, cause=cause, remedy=remedy)
-
-    def upstream(self, *, for_new_flow: bool = False) -> Session:
-        """Raises Refusal."""
-        session = self._connection.session
-        if for_new_flow and self.draining:
-            raise unavailable("the relay is shutting down", "try again")
-        if session is None:
-            raise unavailable("the relay has no link to its gateway", "try again")
-        return session
+        """What is in flight keeps its target, and sandboxes their sessions."""
+        self.upstream.rules = Rules(config)
 
     def admit(self, stream: Stream, init: pb.InitConnection) -> Sandbox | Status:
-        spare, limit = self._spare_memories, self.rules.max_sessions
+        spare, limit = self._spare_budgets, self.upstream.rules.max_sessions
         if len(self.sandboxes) + len(spare) < limit:
             spare.append(CallerBudget(self._connection.context.pump, CALLER_MEMORY_BYTES))
-        memory = min(spare, key=lambda memory: memory.budget.used, default=None)
-        if len(self.sandboxes) >= limit or memory is None or memory.budget.used > memory.limit:
+        budget = min(spare, key=lambda budget: budget.budget.used, default=None)
+        if len(self.sandboxes) >= limit or budget is None or budget.budget.used > budget.limit:
             full = closes.over_quota(
                 f"all of the relay's {limit} sessions are in use",
                 "close one, or raise relay.max_sessions",
             )
-            self.report("", full.cause, full.remedy)
+            self.upstream.report("", full.cause, full.remedy)
             return Status(Code.RESOURCE_EXHAUSTED, full.detail)
-        spare.remove(memory)
-        sandbox = Sandbox(self, stream, init, memory)
-        memory.add(sandbox)
+        spare.remove(budget)
+        name = f"mux-sub-{next(self._sandbox_numbers)}"
+        sandbox = Sandbox(self.upstream, name, stream, init, budget, self.remove)
+        budget.add(sandbox)
         self.sandboxes[sandbox.tag] = sandbox
         log.info("sandbox connected", sandbox=sandbox.name)
         return sandbox
 
     def remove(self, sandbox: Sandbox) -> None:
         if self.sandboxes.pop(sandbox.tag, None):
-            sandbox.memory.remove(sandbox)
-            self._spare_memories.append(sandbox.memory)
+            sandbox.budget.remove(sandbox)
+            self._spare_budgets.append(sandbox.budget)
             log.info("sandbox disconnected", sandbox=sandbox.name)
-
-    def on_depth(self, depth: int) -> None:
-        self.depth.observe(depth, trio.current_time())
 
     def on_operation(self, message: pb.DownstreamMessage) -> None:
         operation = operations.read_downstream(message.SerializeToString())
@@ -119,13 +106,15 @@ class RelayServer:
 
     def on_opening(self, session: Session, head: Opening) -> None:
         is_tunnel = isinstance(head, pb.TunnelOpen)
-        able = self.rules.allows("TunnelData" if is_tunnel else "ProxyHttpResponse")
-        takers = (sandbox for sandbox in self.sandboxes.values() if len(sandbox.flows) < MAX_FLOWS)
+        able = self.upstream.rules.allows("TunnelData" if is_tunnel else "ProxyHttpResponse")
+        takers = (
+            sandbox for sandbox in self.sandboxes.values() if len(sandbox.exchanges) < MAX_EXCHANGES
+        )
         sandbox = min(takers, key=lambda sandbox: not sandbox.claims_service, default=None)
-        if sandbox and able and not self.draining:
-            while (local_id := f"_relay/{next(self._inbound_numbers)}") in sandbox.flows:
+        if sandbox and able and not self.upstream.draining:
+            while (local_id := f"_relay/{next(self._opening_numbers)}") in sandbox.exchanges:
                 pass
-            _hand_over(sandbox, local_id, session, head)
+            _hand_over(sandbox, local_id, session, head, self.upstream.rules)
         elif isinstance(head, pb.TunnelOpen):
             session.send(pb.UpstreamMessage(tunnel_close=_NOBODY.to_message(head.tunnel_id)))
         else:
@@ -148,22 +137,22 @@ class RelayServer:
     def _limits(self) -> ListenerLimits:
         # A link outlasts its silent stream by a little, so that the stream is told why it ends.
         return ListenerLimits(
-            self.rules.max_sessions + SPARE_LINKS, unproven_seconds=INIT_SECONDS + 2
+            self.upstream.rules.max_sessions + SPARE_LINKS, unproven_seconds=INIT_SECONDS + 2
         )
 
     def _on_excess(self, excess: Excess, accepted: Accepted) -> None:
         if excess is Excess.CONNECTIONS:
             cause = f"{self._limits().connections} links are open"
-            self.report("", cause, "raise relay.max_sessions")
+            self.upstream.report("", cause, "raise relay.max_sessions")
 
     async def _serve_link(self, accepted: Accepted) -> None:
-        def on_stream(stream: Stream, headers: Headers) -> Visitor:
+        def on_stream(stream: Stream, headers: Headers) -> PendingSandbox:
             stream.send_headers(RESPONSE_HEADERS)
-            visitor = Visitor(self, stream, accepted)
+            pending = PendingSandbox(self.admit, stream, accepted)
             if status := check_request(headers):
-                visitor.end(status)
-            nursery.start_soon(visitor.await_init, INIT_SECONDS)
-            return visitor
+                pending.end(status)
+            nursery.start_soon(pending.await_init, INIT_SECONDS)
+            return pending
 
         with accepted.guard():
             async with open_background() as nursery:
@@ -171,15 +160,17 @@ class RelayServer:
                 await run_with_keepalive(link, interval=PING_SECONDS, timeout=PING_TIMEOUT_SECONDS)
 
 
-def _hand_over(sandbox: Sandbox, local_id: str, session: Session, head: Opening) -> None:
+def _hand_over(
+    sandbox: Sandbox, local_id: str, session: Session, head: Opening, rules: Rules
+) -> None:
     head.ClearField("stamp")
     if isinstance(head, pb.TunnelOpen):
-        tunnel = TunnelFlow(sandbox, local_id, session, head.tunnel_id, head.protocol)
+        tunnel = RelayedTunnel(sandbox, local_id, session, head.tunnel_id, head.protocol, rules)
         head.tunnel_id = local_id
         frame = pb.TunnelData(tunnel_id=local_id, data=head.SerializeToString())
         tunnel.send_down(pb.DownstreamMessage(tunnel_data=frame))
     else:
-        request = RequestFlow(sandbox, local_id, session, head.request_id, inbound=True)
+        request = RelayedRequest(sandbox, local_id, session, head.request_id, to_sandbox=True)
         head.request_id = local_id
         if sandbox.sdk == "python":  # its terminator refuses a request that may stream
             head.stream_response_indefinitely = False
@@ -206,7 +197,7 @@ async def open_relay(connection: Connection, config: Relay) -> AsyncIterator[Rel
     with _listen(config.listen) as listeners:
         relay = RelayServer(connection, config, format_address(listeners[0].getsockname()))
         receivers = connection.receivers
-        receivers.depths, receivers.operations = relay.on_depth, relay.on_operation
+        receivers.depths, receivers.operations = relay.upstream.on_depth, relay.on_operation
         if connection.settings.relays_inbound:
             receivers.openings = relay.on_opening
         log.info("relay listening", address=relay.address)

@@ -46,7 +46,7 @@ async def forward_http(
     middlewares: "Middlewares | None" = None,
 ) -> NoReturn:
     """Serve on sockets that already listen."""
-    await server.serve(_Initiator(connection, target, middlewares), listeners)
+    await server.serve(HttpCaller(connection, target, middlewares), listeners)
 
 
 class _ClientError(ProxyError):
@@ -58,6 +58,8 @@ class _ClientError(ProxyError):
 
 
 class _ClientBody:
+    """A local client's body, read as it arrives."""
+
     def __init__(self, receive: ASGIReceiveCallable) -> None:
         self._receive = receive
         self._ended = False
@@ -81,8 +83,8 @@ class _ClientBody:
         return bytes(whole)
 
 
-class _Initiator:
-    """An ASGI application."""
+class HttpCaller:
+    """The ASGI application that sends each local request to one service."""
 
     def __init__(
         self, connection: Connection, target: Target, middlewares: "Middlewares | None" = None
@@ -204,6 +206,8 @@ async def _pass_response(exchange: CallerRequest, answer: "_Answer") -> None:
 
 
 class _Answer:
+    """The response to a local client."""
+
     def __init__(self, send: Any, scope_type: str) -> None:
         self.started = False
         self.chain_run: ChainRun | None = None
