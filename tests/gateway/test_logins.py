@@ -15,8 +15,7 @@ from tests.gateway.rig import (
     key,
     pass_time,
 )
-from tunnelplane.gateway import anonymous_links, logins
-from tunnelplane.gateway.logins import FailedLogins
+from tunnelplane.gateway import logins
 from tunnelplane.wire.grpc import Code
 from tunnelplane.wire.limits import EXTENSION_URI
 
@@ -146,9 +145,10 @@ async def test_a_silent_stream_and_a_silent_socket_are_ended(clock, node):
     assert node.metric(DROPPED, reason="no_login") == 2
 
 
-async def test_a_crowd_of_silent_links_cannot_keep_a_client_out(clock, node, monkeypatch):
-    monkeypatch.setattr(anonymous_links, "MAX_LINKS", 10)
+async def test_a_crowd_of_silent_links_cannot_keep_a_client_out(clock, node):
     early = await node.connect()
+    listener = node.gateway.links.listener
+    listener.limits = listener.limits._replace(unproven=10)
     for _ in range(15):
         await node.dial()
     await eventually(lambda: node.metric(DROPPED, reason="too_many") == 5)
@@ -185,10 +185,3 @@ async def test_failed_logins_are_slowed_while_a_good_key_is_not(clock, node):
     await slowed.expect_end(Code.UNAUTHENTICATED)
     assert len(node.records("auth_failed")) == logins.FREE_FAILURES
     await eventually(lambda: node.metric(DROPPED, reason="no_login") == 1)
-
-
-def test_failures_are_counted_by_address_and_forgiven_in_time():
-    failed = FailedLogins()
-    assert [failed.is_one_too_many("a", now) for now in range(7)] == [False] * 5 + [True] * 2
-    assert not failed.is_one_too_many("b", 7)
-    assert not failed.is_one_too_many("a", 30)

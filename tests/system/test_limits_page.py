@@ -18,7 +18,7 @@ ROWS = {
     "PING": "core.floods: OVERHEAD_FRAME_BURST OVERHEAD_FRAMES_PER_SECOND OVERHEAD_FRAMES_PER_DATA",
     "Unread by the peer": "wire.limits: MAX_CONTROL_QUEUE_BYTES",
     "Silence, seen by a client": "core.connection_settings: DEFAULT_KEEPALIVE_SECONDS",
-    "Links without a session": "gateway.anonymous_links: MAX_LINKS",
+    "Links without a session": "gateway.links: MAX_ANONYMOUS_LINKS",
     "Time to send": "gateway.links: LOGIN_SECONDS",
     "Streams without": "gateway.logins: MAX_SILENT_STREAMS",
     "Sent between": "gateway.logins: MAX_BACKLOG_BYTES",

@@ -7,18 +7,23 @@ from typing import Final
 
 import trio
 
-from tunnelplane.core.pump import LinkEnd, LinkFault, Pump, Stream, StreamHandler, TlsContext
-from tunnelplane.gateway.anonymous_links import MAX_LINKS, Lobby, source_of
+from tunnelplane.core.pump import Link, LinkEnd, LinkFault, Pump, Stream, StreamHandler, TlsContext
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.logs import Throttle, get_logger
-from tunnelplane.net.sockets import accept_forever, format_address
+from tunnelplane.net.listener import Accepted, Excess, GuardedListener, ListenerLimits
+from tunnelplane.net.sockets import accept_forever
 from tunnelplane.wire.grpc import Headers
 
 log = get_logger(__name__)
 
 LOGIN_SECONDS: Final = 30
-# A little past a stream's own deadline, so that a silent stream is told why.
-_ANONYMOUS_SECONDS: Final = LOGIN_SECONDS + 2
+MAX_ANONYMOUS_LINKS: Final = 1024
+_LIMITS: Final = ListenerLimits(
+    unproven=MAX_ANONYMOUS_LINKS,
+    # A little past a stream's own deadline, so that a silent stream is told why.
+    unproven_seconds=LOGIN_SECONDS + 2,
+    fair_chance_seconds=2,
+)
 # The silence before a ping, and the wait for its answer. Each may take a tick longer.
 _BASE_KEEPALIVE: Final = (30, 10)
 _EXTENDED_KEEPALIVE: Final = (9, 4)
@@ -49,12 +54,13 @@ class Links:
         self._accepting = trio.CancelScope()
         self.throttle = Throttle(burst=20)
         self.all: set[ClientLink] = set()
-        self.lobby: Lobby[ClientLink] = Lobby()
+        self.listener: GuardedListener
 
     async def serve(self, listeners: list[socket.socket]) -> None:
         async with trio.open_nursery() as nursery:
+            self.listener = GuardedListener(nursery, self._run_link, _LIMITS, self._on_excess)
             with self._accepting:
-                await accept_forever(listeners, lambda sock: self._accept(sock, nursery))
+                await accept_forever(listeners, self.listener.accept)
             for listener in listeners:
                 listener.close()
         self.closed.set()
@@ -62,37 +68,25 @@ class Links:
     def stop_accepting(self) -> None:
         self._accepting.cancel()
 
-    def _accept(self, sock: socket.socket, nursery: trio.Nursery) -> None:
-        try:
-            address = sock.getpeername()
-        except OSError:  # It has gone already.
-            sock.close()
-            return
-        source = source_of(address[0])
-        if self.lobby.is_full and not self._make_room(source):
-            self.metrics.links_dropped["too_many"] += 1
-            sock.close()
-            return
-        nursery.start_soon(ClientLink(self, sock, source, format_address(address)).run)
+    async def _run_link(self, accepted: Accepted) -> None:
+        await ClientLink(self, accepted).run()
 
-    def _make_room(self, source: str) -> bool:
-        link = self.lobby.who_gives_way(source, trio.current_time())
+    def _on_excess(self, excess: Excess, accepted: Accepted) -> None:
+        if excess is Excess.UNPROVEN_SECONDS:
+            self.metrics.links_dropped["no_login"] += 1
+            return
+        self.metrics.links_dropped["too_many"] += 1
         self.throttle(
             log.warning,
             "dropping a link",
-            source=link.source if link else source,
-            cause=f"{MAX_LINKS} links have not logged in",
+            source=accepted.source,
+            cause=f"{MAX_ANONYMOUS_LINKS} links have not logged in",
             remedy="find what connects to this port without a key",
         )
-        if link is not None:
-            link.drop("too_many")
-        return link is not None
 
     def tick(self) -> None:
         """Once a second."""
         now = trio.current_time()
-        for link in [link for link in self.lobby if link.login_deadline <= now]:
-            link.drop("no_login")
         for link in self.all:
             link.keep_alive(now)
 
@@ -100,32 +94,31 @@ class Links:
 class ClientLink:
     """One client's link, and the owner of the tasks of its streams."""
 
-    def __init__(self, links: Links, sock: socket.socket, source: str, peer: str) -> None:
+    def __init__(self, links: Links, accepted: Accepted) -> None:
         self.links = links
-        self.source = source
-        self.peer = peer
+        self.source = accepted.source
+        self.peer = accepted.address
         self.silent_streams = 0
-        self.login_deadline = 0.0
-        self._sock = sock
-        self._link = links.pump.server_link(sock, links.tls, self._on_stream)
-        self._scope = trio.CancelScope()
+        self._accepted = accepted
+        self._link: Link
         self._nursery: trio.Nursery
-        self._sessions = 0
         self._keepalive: tuple[int, int] = _BASE_KEEPALIVE
         self._pinged_at: float | None = None
-        links.all.add(self)
-        self._become_anonymous()
 
     async def run(self) -> None:
+        links, accepted = self.links, self._accepted
         try:
             # Sessions outlast the link by the time it takes to pass on what they had sent.
             async with trio.open_nursery() as self._nursery:
                 try:
-                    with self._sock, self._scope:
+                    with accepted.guard():
+                        self._link = links.pump.server_link(
+                            accepted.socket, links.tls, self._on_stream
+                        )
+                        links.all.add(self)
                         self._report(await self._link.run())
                 finally:
-                    self.links.all.discard(self)
-                    self.links.lobby.discard(self.source, self)
+                    links.all.discard(self)
         except Exception:
             log.exception("a link has failed", peer=self.peer)
 
@@ -142,44 +135,34 @@ class ClientLink:
             )
 
     def add_session(self, *, extended: bool) -> None:
-        self._sessions += 1
-        self.links.lobby.discard(self.source, self)
+        self._accepted.add_proof()
         if extended:
             self._keepalive = _EXTENDED_KEEPALIVE
 
     def remove_session(self) -> None:
-        self._sessions -= 1
-        if not self._sessions and self in self.links.all:
-            self._become_anonymous()
-
-    def _become_anonymous(self) -> None:
-        now = trio.current_time()
-        self.links.lobby.add(self.source, self, now)
-        self.login_deadline = now + _ANONYMOUS_SECONDS
+        self._accepted.remove_proof()
 
     def drop_soon(self) -> None:
         """Unless it has a session, end it once it has had the time to read its last answer."""
-        self.login_deadline = min(self.login_deadline, trio.current_time() + 1)
-
-    def drop(self, reason: str) -> None:
-        self.links.metrics.links_dropped[reason] += 1
-        self.links.lobby.discard(self.source, self)
-        self._scope.cancel()
+        if not self._accepted.proofs:
+            scope = self._accepted.scope
+            scope.deadline = min(scope.deadline, trio.current_time() + 1)
 
     def keep_alive(self, now: float) -> None:
         interval, timeout = self._keepalive
         if self._link.silence() < interval:
             self._pinged_at = None
         elif self._pinged_at is None:
-            if self._sessions:
+            if self._accepted.proofs:
                 self._pinged_at = now
                 self._link.ping()
-        elif now - self._pinged_at >= timeout and not self._scope.cancel_called:
+        elif now - self._pinged_at >= timeout and not self._accepted.scope.cancel_called:
             cause = f"it did not answer a ping within {timeout} s"
             self.links.throttle(
                 log.warning, "link lost", peer=self.peer, cause=cause, remedy="check its network"
             )
-            self.drop("silent")
+            self.links.metrics.links_dropped["silent"] += 1
+            self._accepted.scope.cancel()
 
     async def answers_ping(self, seconds: float) -> bool:
         with trio.move_on_after(seconds):

@@ -1,7 +1,6 @@
 """A stream's way from its first byte to a session: the key, the identity's lock, the ack."""
 
 import uuid
-from collections import OrderedDict
 from dataclasses import dataclass
 from typing import Final
 
@@ -19,6 +18,7 @@ from tunnelplane.gateway.policy import LoginRefused, Principal
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.logs import get_logger
+from tunnelplane.net.failed_logins import FailedLogins
 from tunnelplane.version import VERSION
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
@@ -36,22 +36,6 @@ FAILURE_DELAY_SECONDS: Final = 1.0
 _MAX_SOURCES: Final = 4096
 
 
-class FailedLogins:
-    """Counts by source. It slows failures only, so a good key is never locked out."""
-
-    def __init__(self) -> None:
-        self._windows: OrderedDict[str, tuple[float, int]] = OrderedDict()
-
-    def is_one_too_many(self, source: str, now: float) -> bool:
-        began, count = self._windows.pop(source, (now, 0))
-        if now - began >= FAILURE_WINDOW_SECONDS:
-            began, count = now, 0
-        self._windows[source] = began, count + 1
-        if len(self._windows) > _MAX_SOURCES:
-            self._windows.popitem(last=False)
-        return count >= FREE_FAILURES
-
-
 @dataclass(eq=False)
 class Logins:
     """The starter of a `Login` for each new stream, with what they all need."""
@@ -63,7 +47,7 @@ class Logins:
     reporter: Reporter
 
     def __post_init__(self) -> None:
-        self.failures = FailedLogins()
+        self.failures = FailedLogins(FREE_FAILURES, FAILURE_WINDOW_SECONDS, _MAX_SOURCES)
         # Streams that have not sent their init.
         self.silent_streams = 0
 
@@ -181,8 +165,11 @@ class Login:
         if self._refusal is None:
             self._finish(Status(Code.INVALID_ARGUMENT, "the stream ended before its init"))
             return
-        failed = self._logins.failures
-        if failed.is_one_too_many(self._link.source, trio.current_time()):
+        # Only failures are slowed, so a good key is never locked out.
+        failures, now = self._logins.failures, trio.current_time()
+        too_many = failures.seconds_over_limit(self._link.source, now) > 0
+        failures.add(self._link.source, now)
+        if too_many:
             await trio.sleep(FAILURE_DELAY_SECONDS)
             self._refuse(self._refusal, audited=False)
             self._link.drop_soon()

@@ -52,7 +52,7 @@ class Accepted:
         self.source = source_of(peer[0]) if isinstance(peer, tuple) else ""
         self.scope = trio.CancelScope()
         self._listener = listener
-        self._proofs = 0
+        self.proofs = 0
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -65,13 +65,13 @@ class Accepted:
 
     def add_proof(self) -> None:
         """While it has a proof, it has no deadline and gives way to nobody."""
-        self._proofs += 1
+        self.proofs += 1
         self._listener.discard_unproven(self)
         self.scope.deadline = math.inf
 
     def remove_proof(self) -> None:
-        self._proofs -= 1
-        if not self._proofs:
+        self.proofs -= 1
+        if not self.proofs:
             self._listener.add_unproven(self)
 
 
