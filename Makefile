@@ -65,6 +65,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo --cache-dir build/import-linter
+	$(BIN)/python scripts/import-cycles tunnelplane
 
 # rathole is the one peer that Debian lacks. Without cargo, the benchmark leaves it out.
 bench: export PATH := $(PATH):$(CURDIR)/$(PEERS)/bin

@@ -46,7 +46,7 @@ def refusal(response):
     return response.status_code, response.json()["error"]["code"]
 
 
-class OperatedPlane(Plane):
+class ManagedPlane(Plane):
     """A Plane with `managed`, and an `api` client."""
 
     async def get(self, path, **query):
@@ -78,6 +78,6 @@ async def open_managed_plane(directory, admin=None, **settings):
         httpx.AsyncClient(**_options(managed.admin_address, PASSWORD)) as api,
         contextlib.AsyncExitStack() as cleanup,
     ):
-        plane = OperatedPlane(starter, managed.gateway, cleanup)
+        plane = ManagedPlane(starter, managed.gateway, cleanup)
         plane.managed, plane.api, plane.root = managed, api, f"http://{managed.admin_address}"
         yield plane

@@ -1,4 +1,4 @@
-"""`tunnelplane forward`: an initiator without a file."""
+"""`tunnelplane forward`: a caller without a file."""
 
 from typing import Any
 

@@ -20,7 +20,7 @@ class Exchange(Struct, frozen=True, kw_only=True):
 
     id: str
     caller: str
-    # The backend's name in a terminator, and the service's topic in an initiator.
+    # The backend's name in a terminator, and the service's topic in a caller.
     target: str
     scheme: str
     host: str

@@ -90,7 +90,7 @@ class Middlewares:
     def begin_at_listener(
         self, topic: str, caller: str, head: RequestHead, body: Body
     ) -> ChainRun | None:
-        """In an initiator. None if no entry covers the request's Host. Raises ProxyError."""
+        """In a caller. None if no entry covers the request's Host. Raises ProxyError."""
         return self._begin(Place(topic, "http", *_read_host(head), dials=False), caller, head, body)
 
     def _begin(self, place: Place, caller: str, head: RequestHead, body: Body) -> ChainRun | None:

@@ -14,7 +14,7 @@ from tunnelplane.middleware.stages import CHAIN_SECONDS, Chain, Stage
 log = get_logger(__name__)
 
 RETIRE_SECONDS: Final = 2 * CHAIN_SECONDS
-# An initiator's callers choose the host.
+# The local programs behind a caller choose the host.
 _REMEMBERED_HOSTS: Final = 1024
 
 
