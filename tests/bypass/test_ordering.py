@@ -3,13 +3,13 @@ import random
 import pytest
 
 from tunnelplane.bypass.decision import decide
-from tunnelplane.bypass.ordering import Inbox, Mark, Outbox
+from tunnelplane.bypass.ordering import Mark, ReceiveOrder, SendOrder
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_items_come_out_once_and_in_order_however_they_go_in(seed):
     rng = random.Random(seed)
-    outbox, inbox = Outbox(), Inbox()
+    outbox, inbox = SendOrder(), ReceiveOrder()
     items = [rng.randbytes(rng.randrange(9)) for _ in range(200)]
     arrivals = [(outbox.number(item, 0), item) for item in items]
     under_way = outbox.under_way
@@ -27,7 +27,7 @@ def test_items_come_out_once_and_in_order_however_they_go_in(seed):
 
 
 def test_only_progress_restarts_the_wait():
-    outbox, inbox = Outbox(), Inbox()
+    outbox, inbox = SendOrder(), ReceiveOrder()
     inbox.put(outbox.number(b"a", now=1), b"a")
     outbox.number(b"b", now=2)
     outbox.confirm(inbox.mark, now=3)

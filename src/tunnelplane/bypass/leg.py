@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Final, Protocol
 
 from tunnelplane.bypass.decision import ACK, HIT, Decisions, decide
-from tunnelplane.bypass.ordering import Inbox, Mark, Outbox, weight
+from tunnelplane.bypass.ordering import Mark, ReceiveOrder, SendOrder, weight
 from tunnelplane.cluster.brokers import Broker
 from tunnelplane.cluster.envelopes import Item, LegName, LocalItem, Open, OpenDetails
 from tunnelplane.core.pump import Budget, Framing, Route, RouteCounts, Stream
@@ -101,8 +101,8 @@ class Leg:
         # Set when a far gateway needs no reset from us.
         self.far_side_reset = False
         self.ended = False
-        self.outbox = Outbox()
-        self.inbox = Inbox()
+        self.outbox = SendOrder()
+        self.inbox = ReceiveOrder()
         self._paths = paths
         self._budget = budget
         self._data_type = data_type

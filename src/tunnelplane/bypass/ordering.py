@@ -17,8 +17,8 @@ class Mark(NamedTuple):
     weight: int
 
 
-class Outbox:
-    """Numbers what is sent, and knows how much of it has not been released at the far side."""
+class SendOrder:
+    """The numbers of what a leg has sent, and how much of it the far leg has yet to release."""
 
     __slots__ = ("_confirmed", "_confirmed_weight", "_sent", "_sent_weight", "waiting_since")
 
@@ -56,8 +56,8 @@ class Outbox:
         return freed
 
 
-class Inbox:
-    """Releases each numbered item once and in order, however they arrive."""
+class ReceiveOrder:
+    """A buffer that releases each numbered item once and in order, however they arrive."""
 
     __slots__ = ("_held", "_released", "_released_weight")
 

@@ -103,7 +103,7 @@ def describe(error: BaseException) -> str:
             return "no answer" if isinstance(error, TimeoutError) else str(error) or repr(error)
 
 
-class Health:
+class ServerHealth:
     """Whether a broker or registry works. It logs each change, and none of the retries between."""
 
     def __init__(self, part: str) -> None:

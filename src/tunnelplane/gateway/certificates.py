@@ -8,7 +8,7 @@ from tunnelplane.net.tls import TlsFiles, TlsSettings
 from tunnelplane.net.x509 import expiry_of
 
 
-class Tls(NamedTuple):
+class Certificate(NamedTuple):
     """The gateway's loaded certificate, and when it expires."""
 
     context: TlsContext
@@ -16,12 +16,12 @@ class Tls(NamedTuple):
     expires_at: int | None
 
 
-def load_tls(pump: Pump, files: GatewayTls) -> Tls | None:
+def load_tls(pump: Pump, files: GatewayTls) -> Certificate | None:
     """None if there are no files, which a gateway's file allows only with `insecure`."""
     if files.cert_file is None or files.key_file is None:
         return None
 
-    def make(settings: TlsSettings) -> Tls:
-        return Tls(pump.tls_context(settings), expiry_of(settings.certificate or ""))
+    def make(settings: TlsSettings) -> Certificate:
+        return Certificate(pump.tls_context(settings), expiry_of(settings.certificate or ""))
 
     return TlsFiles(True, files.cert_file, files.key_file, files.client_ca_file).load(make)

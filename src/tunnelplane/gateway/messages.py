@@ -13,7 +13,7 @@ from tunnelplane.cluster.registries import Registry, RegistryUnavailable
 from tunnelplane.core.pump import Framing, Pump
 from tunnelplane.gateway.audit.log import AuditLog
 from tunnelplane.gateway.in_force import InForce
-from tunnelplane.gateway.outcomes import Outcome, Reporter, Result
+from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Action, Refused
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
@@ -126,7 +126,7 @@ class Messages:
             close = refusal.close
         except RegistryUnavailable as error:
             close = closes.unavailable(error.cause, error.remedy)
-        self._reporter.report(Outcome(session, action, Result.REFUSED_BY_GATEWAY, close))
+        self._reporter.report(Outcome(session, action, Stage.REFUSED_BY_GATEWAY, close))
         code = _ERROR_CODES.get(close.kind, "ERR_INVALID_ARGUMENT")
         _send_error(session, code, close.detail, message.request_id)
 

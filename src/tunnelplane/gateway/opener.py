@@ -15,15 +15,15 @@ from tunnelplane.gateway.audit.log import AuditLog
 from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.metrics import GatewayMetrics
-from tunnelplane.gateway.outcomes import Outcome, Reporter, Result
+from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Action, LoginRefused, Refused
 from tunnelplane.gateway.session import Session
-from tunnelplane.gateway.session_details import Details
+from tunnelplane.gateway.session_details import SessionDetails
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.gateway.translation.requests import RequestTranslator, error_response
-from tunnelplane.gateway.translation.translator import By, End, Translator
+from tunnelplane.gateway.translation.translator import By, EndInfo, Translator
 from tunnelplane.gateway.translation.tunnels import TunnelTranslator
-from tunnelplane.gateway.tunnel import Origin, State, Tunnel
+from tunnelplane.gateway.tunnel import CallerSide, State, Tunnel
 from tunnelplane.gateway.tunnel_table import TunnelTable
 from tunnelplane.logs import get_logger
 from tunnelplane.wire import closes
@@ -71,7 +71,7 @@ class Opener:
         # A relay has the extension, but says which base SDK the real caller uses.
         relayed = session.extended and head.HasField("relayed_sdk")
         sdk = head.relayed_sdk if relayed else session.sdk
-        caller = End(session.topic, session.extended and not relayed, sdk)
+        caller = EndInfo(session.topic, session.extended and not relayed, sdk)
         if isinstance(head, pb.TunnelOpen):
             if not caller.extended:
                 head.ClearField("resume")
@@ -82,21 +82,19 @@ class Opener:
         if (live := session.find(action.id)) is not None:
             # The frames that follow could be meant for either, so neither may have them.
             live.reset(_DUPLICATE_ID)
-            self._reporter.report(
-                Outcome(session, action, Result.REFUSED_BY_GATEWAY, _DUPLICATE_ID)
-            )
+            self._reporter.report(Outcome(session, action, Stage.REFUSED_BY_GATEWAY, _DUPLICATE_ID))
             return
 
         wire_id = f"{self._wire_prefix}{next(self._wire_numbers):010x}"
         opening = Opening(session.principal, caller.extended, action, wire_id, message, head, size)
-        origin = Origin(session, action, self._legs.now())
+        side = CallerSide(session, action, self._legs.now())
         policy, quotas = self._in_force.policy, self._in_force.config.quotas.proxy
         try:
             admission.check_form(opening, quotas)
-            if close := self._in_force.why_unavailable(action.resumes) or _why_busy(origin):
+            if close := self._in_force.why_unavailable(action.resumes) or _why_busy(side):
                 raise Refused(close)
             local = self._sessions.instances_of(action.target)
-            origin.permit, origin.pin = admission.choose_nowait(
+            side.permit, side.pin = admission.choose_nowait(
                 opening, policy, self._balancer, quotas, local
             )
         except Refused as refusal:
@@ -105,14 +103,14 @@ class Opener:
         except trio.WouldBlock:
             pass
         translator = self._translator(caller, action.protocol, quotas.max_tunnel_bytes)
-        tunnel = self._tunnels.add(wire_id, translator, origin)
+        tunnel = self._tunnels.add(wire_id, translator, side)
         tunnel.add_leg(session, action.id)
-        if origin.pin is not None:
-            self._start(tunnel, origin, opening)
+        if side.pin is not None:
+            self._start(tunnel, side, opening)
         else:
             tunnel.hold(size)
             session.set_deciding(tunnel, True)
-            session.start_soon(self._decide, tunnel, origin, opening)
+            session.start_soon(self._decide, tunnel, side, opening)
 
     def take_remote_open(self, sender: str, envelope: Open) -> None:
         """Take an open that another gateway has admitted, for a terminator on this one."""
@@ -120,77 +118,77 @@ class Opener:
         if (terminator := self._sessions.find(details.session_id)) is None:
             self._legs.send_reset(sender, (wire_id, False), _INSTANCE_GONE)
             return
-        caller = End(details.caller, details.caller_extended)
+        caller = EndInfo(details.caller, details.caller_extended)
         tunnel = self._tunnels.add(wire_id, self._translator(caller, details.protocol, 0), None)
         tunnel.translator.set_terminator(
-            End(terminator.topic, terminator.extended_as_terminator, terminator.sdk)
+            EndInfo(terminator.topic, terminator.extended_as_terminator, terminator.sdk)
         )
         leg = tunnel.add_leg(terminator, wire_id)
         self._legs.connect(leg, sender)
         tunnel.start()
         self._legs.take_item(sender, Item(leg.name, envelope.number, envelope.message))
 
-    def _translator(self, caller: End, protocol: str, max_bytes: int) -> Translator:
+    def _translator(self, caller: EndInfo, protocol: str, max_bytes: int) -> Translator:
         if protocol == "http":
             return RequestTranslator(caller)
         return TunnelTranslator(caller, protocol, max_bytes, self._metrics)
 
     def _refuse(self, session: Session, action: Action, close: Close) -> None:
-        self._reporter.report(Outcome(session, action, Result.REFUSED_BY_GATEWAY, close))
+        self._reporter.report(Outcome(session, action, Stage.REFUSED_BY_GATEWAY, close))
         id = action.id[: 2 * MAX_ID_BYTES]
         if action.kind == "tunnel":
             session.send_refusal(id, pb.DownstreamMessage(tunnel_close=close.to_message(id)))
         else:
             session.send_refusal(id, error_response(id, close, pb.ProxyError.DECODE_FAILED))
 
-    async def _decide(self, tunnel: Tunnel, origin: Origin, opening: Opening) -> None:
+    async def _decide(self, tunnel: Tunnel, side: CallerSide, opening: Opening) -> None:
         try:
-            await self._wait_for_instance(tunnel, origin, opening)
+            await self._wait_for_instance(tunnel, side, opening)
             if tunnel.state is State.DECIDING:
-                self._start(tunnel, origin, opening)
+                self._start(tunnel, side, opening)
         except Refused as refusal:
-            _refuse_tunnel(tunnel, origin.action, refusal.close)
+            _refuse_tunnel(tunnel, side.action, refusal.close)
         except LoginRefused as refusal:
-            _refuse_tunnel(tunnel, origin.action, closes.denied(refusal.cause, refusal.remedy))
+            _refuse_tunnel(tunnel, side.action, closes.denied(refusal.cause, refusal.remedy))
         except Exception:
-            log.exception("cannot open a tunnel or request", caller=origin.session.topic)
+            log.exception("cannot open a tunnel or request", caller=side.session.topic)
             tunnel.reset(_FAILED)
         except BaseException:
             tunnel.reset(_STOPPED)
             raise
         finally:
-            origin.session.set_deciding(tunnel, False)
+            side.session.set_deciding(tunnel, False)
 
-    async def _wait_for_instance(self, tunnel: Tunnel, origin: Origin, opening: Opening) -> None:
+    async def _wait_for_instance(self, tunnel: Tunnel, side: CallerSide, opening: Opening) -> None:
         in_force, policy = self._in_force, self._in_force.policy
-        local = self._sessions.instances_of(origin.action.target)
+        local = self._sessions.instances_of(side.action.target)
         permit, pin = await admission.choose(
             opening, policy, self._balancer, in_force.config.quotas.proxy, local
         )
         if tunnel.state is not State.DECIDING:
             self._balancer.release(tunnel.wire_id, pin, used=False)
             return
-        origin.permit, origin.pin = permit, pin
+        side.permit, side.pin = permit, pin
         # A reload may have come since the open did, even before this task began.
         in_force.policy.recheck_session(opening.caller)
         if in_force.policy is not policy:
-            origin.permit = in_force.policy.recheck(permit, time.time())
+            side.permit = in_force.policy.recheck(permit, time.time())
 
-    def _start(self, tunnel: Tunnel, origin: Origin, opening: Opening) -> None:
+    def _start(self, tunnel: Tunnel, side: CallerSide, opening: Opening) -> None:
         """Audit an open that has its pin, connect its legs, and pass it on."""
-        assert origin.permit is not None and origin.pin is not None
-        holder, translator, leg = origin.pin.holder, tunnel.translator, tunnel.first_leg
-        extended = Details.decode(holder.details).extended
+        assert side.permit is not None and side.pin is not None
+        holder, translator, leg = side.pin.holder, tunnel.translator, tunnel.first_leg
+        extended = SessionDetails.decode(holder.details).extended
         try:
-            admission.admit(opening, origin.permit, extended, self._in_force.config, self._audit)
+            admission.admit(opening, side.permit, extended, self._in_force.config, self._audit)
         except Refused as refusal:
-            _refuse_tunnel(tunnel, origin.action, refusal.close)
+            _refuse_tunnel(tunnel, side.action, refusal.close)
             return
         terminator = self._sessions.find(holder.session_id)
         sdk = terminator.sdk if terminator else ""
-        translator.set_terminator(End(origin.pin.instance, extended, sdk))
+        translator.set_terminator(EndInfo(side.pin.instance, extended, sdk))
         tunnel.start()
-        self._tunnels.on_start(tunnel, origin)
+        self._tunnels.on_start(tunnel, side)
         if terminator is not None:
             # Made at once, so that data can wait in its inbox while the open is in the broker.
             self._legs.connect(tunnel.add_leg(terminator, tunnel.wire_id), self._gateway_id)
@@ -199,18 +197,18 @@ class Opener:
             return
         self._legs.connect(leg, holder.gateway_id)
         translator.start(leg, opening.message)
-        self._tunnels.watch_time(tunnel, origin)
-        caller, protocol = translator.caller, origin.action.protocol
+        self._tunnels.watch_time(tunnel, side)
+        caller, protocol = translator.caller, side.action.protocol
         details = OpenDetails(caller.topic, caller.extended, holder.session_id, protocol)
         leg.pass_open(details, opening.message, opening.size)
         tunnel.catch_up()
 
 
-def _why_busy(origin: Origin) -> Close | None:
-    session = origin.session
+def _why_busy(side: CallerSide) -> Close | None:
+    session = side.session
     if session.deciding_count >= MAX_DECIDING:
         cause = f"{MAX_DECIDING} opens and requests of this session await their answer"
-    elif origin.action.kind == "request" and session.tunnel_count >= MAX_TUNNELS_FOR_REQUESTS:
+    elif side.action.kind == "request" and session.tunnel_count >= MAX_TUNNELS_FOR_REQUESTS:
         cause = f"this session has {MAX_TUNNELS_FOR_REQUESTS} requests and tunnels"
     else:
         return None

@@ -6,7 +6,7 @@ from typing import TypeVar
 from tunnelplane.cluster.bindings import Bindings, split_name
 from tunnelplane.cluster.calls import Call, Calls
 from tunnelplane.gateway import operator_calls as asked
-from tunnelplane.gateway.operator_calls import AuditQuery, Name, Nothing, PageQuery, Rows
+from tunnelplane.gateway.operator_calls import AuditPageQuery, Name, Nothing, PageQuery, Rows
 from tunnelplane.gateway.views import (
     MAX_PAGE,
     BindingEventView,
@@ -47,7 +47,7 @@ class Operations:
 
     async def audit_events(self, event_type: str, before: str, limit: int) -> Page[str]:
         """The latest audit records as JSON, newest first."""
-        query = AuditQuery(event_type, before, limit + 1)
+        query = AuditPageQuery(event_type, before, limit + 1)
         return _merge(*await self._calls.ask_all(asked.AUDIT_EVENTS, query), limit, reverse=True)
 
     async def totals(self) -> tuple[list[Totals], list[str]]:

@@ -47,7 +47,7 @@ class PageQuery(NamedTuple):
     limit: int
 
 
-class AuditQuery(NamedTuple):
+class AuditPageQuery(NamedTuple):
     event_type: str
     before: str
     limit: int
@@ -63,7 +63,7 @@ class Rows(NamedTuple, Generic[_T]):
 SESSIONS: Final = Call("sessions", PageQuery, Rows[SessionView])
 INSTANCES: Final = Call("instances", PageQuery, Rows[SessionView])
 TUNNELS: Final = Call("tunnels", PageQuery, Rows[TunnelView])
-AUDIT_EVENTS: Final = Call("audit_events", AuditQuery, Rows[str])
+AUDIT_EVENTS: Final = Call("audit_events", AuditPageQuery, Rows[str])
 TOTALS: Final = Call("totals", Nothing, Totals)
 BINDING_EVENTS: Final = Call("binding_events", Nothing, list[BindingEventView])
 CLOSE_TUNNEL: Final = Call("close_tunnel", Name, bool)
@@ -108,7 +108,7 @@ class OperatorAnswers:
         rows = {key: tunnels[key].view(self._gateway_id) for key in _first(tunnels, query)}
         return Rows(len(tunnels), rows)
 
-    async def _audit_events(self, query: AuditQuery) -> Rows[str]:
+    async def _audit_events(self, query: AuditPageQuery) -> Rows[str]:
         return Rows(*self._recent.page(*query))
 
     async def _totals(self, _: Nothing) -> Totals:

@@ -28,7 +28,7 @@ _OPEN_RESULTS: Final = {
 }
 
 
-class Result(Enum):
+class Stage(Enum):
     """How far a tunnel got."""
 
     REFUSED_BY_GATEWAY = "nothing was passed on"
@@ -41,7 +41,7 @@ class Outcome(msgspec.Struct):
 
     caller: Session
     action: Action
-    result: Result
+    stage: Stage
     close: Close
     permit: Permit | None = None
     backend: str = ""
@@ -66,12 +66,12 @@ class Reporter:
 
     def report(self, outcome: Outcome) -> None:
         action, close, permit = outcome.action, outcome.close, outcome.permit
-        if outcome.result is Result.REFUSED_BY_GATEWAY or permit is None:
+        if outcome.stage is Stage.REFUSED_BY_GATEWAY or permit is None:
             self._report_refusal(outcome)
             return
         reason = "path_lost" if close.path_lost else close.reason_name.lower()
         self._metrics.closes[action.protocol, reason] += 1
-        refused = outcome.result is Result.REFUSED_BY_TERMINATOR
+        refused = outcome.stage is Stage.REFUSED_BY_TERMINATOR
         if refused:
             self._note_denial(outcome.caller.topic, str(permit.target), close.text, close.remedy)
         if refused or (action.kind == "request" and not close.is_normal):

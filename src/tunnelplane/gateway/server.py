@@ -28,7 +28,7 @@ from tunnelplane.core.pump import Pump
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.gateway.audit.log import AuditLog, open_audit_log
 from tunnelplane.gateway.balancing.balancer import Balancer
-from tunnelplane.gateway.certificates import Tls, load_tls
+from tunnelplane.gateway.certificates import Certificate, load_tls
 from tunnelplane.gateway.dispatcher import Dispatcher
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.links import Links
@@ -266,7 +266,7 @@ class Gateway:
             self._balancer.guards.prune(trio.current_time())
 
 
-def _warn_if_expired(tls: Tls | None) -> None:
+def _warn_if_expired(tls: Certificate | None) -> None:
     if tls is not None and tls.expires_at is not None and tls.expires_at < time.time():
         remedy = "renew tls.cert_file, and send SIGHUP"
         log.warning("certificate expired", cause="clients will not trust it", remedy=remedy)

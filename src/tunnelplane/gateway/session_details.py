@@ -8,7 +8,9 @@ import msgpack
 _VERSION: Final = 1
 
 
-class Details(NamedTuple):
+class SessionDetails(NamedTuple):
+    """What a session's record in the registry tells other gateways."""
+
     # As a terminator.
     extended: bool
     first_connected_ms: int
@@ -20,7 +22,7 @@ class Details(NamedTuple):
 
     @staticmethod
     @lru_cache(maxsize=1024)
-    def decode(encoded: bytes) -> "Details":
+    def decode(encoded: bytes) -> "SessionDetails":
         """Later versions may only add fields at the end."""
         _, extended, first_connected_ms, reconnections, *_ = msgpack.unpackb(encoded)
-        return Details(extended, first_connected_ms, reconnections)
+        return SessionDetails(extended, first_connected_ms, reconnections)

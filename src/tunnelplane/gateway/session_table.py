@@ -7,11 +7,11 @@ from typing import Final, NamedTuple
 import trio
 
 from tunnelplane.cluster.calls import Call, Calls
-from tunnelplane.cluster.registries import Holder, Registry, RegistryUnavailable
+from tunnelplane.cluster.registries import Registry, RegistryUnavailable, SessionRecord
 from tunnelplane.cluster.registries.registry import service_of
 from tunnelplane.gateway.policy import LoginRefused, Principal
 from tunnelplane.gateway.session import Session, has_extension
-from tunnelplane.gateway.session_details import Details
+from tunnelplane.gateway.session_details import SessionDetails
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Code, Status
 
@@ -81,7 +81,7 @@ class SessionTable:
 
     # Identities
 
-    async def lock_identity(self, principal: Principal, init: pb.InitConnection) -> Details:
+    async def lock_identity(self, principal: Principal, init: pb.InitConnection) -> SessionDetails:
         """Lock an identity for a new session, and return its history. Raises LoginRefused."""
         topic = str(principal.topic)
         if topic in self._claiming:
@@ -89,7 +89,7 @@ class SessionTable:
         self._claiming.add(topic)
         try:
             details = await self._details_for(principal, init)
-            holder = Holder(
+            holder = SessionRecord(
                 self._gateway_id, principal.session_id, principal.key_hash, details.encode()
             )
             if not await self._claim(topic, holder, init.resume_session_id):
@@ -110,15 +110,15 @@ class SessionTable:
             session.send_signal(pb.Signal.FORCE_DISCONNECT, _TAKEN_OVER)
             session.end(Status(Code.ABORTED, _TAKEN_OVER))
 
-    async def _details_for(self, principal: Principal, init: pb.InitConnection) -> Details:
+    async def _details_for(self, principal: Principal, init: pb.InitConnection) -> SessionDetails:
         extended, replaces = has_extension(init) and not init.relays_inbound, init.resume_session_id
         old = await self._registry.locate(str(principal.topic)) if replaces else None
         if old is None or (old.session_id, old.key) != (replaces, principal.key_hash):
-            return Details(extended, int(time.time() * 1000), 0)
-        before = Details.decode(old.details)
-        return Details(extended, before.first_connected_ms, before.reconnections + 1)
+            return SessionDetails(extended, int(time.time() * 1000), 0)
+        before = SessionDetails.decode(old.details)
+        return SessionDetails(extended, before.first_connected_ms, before.reconnections + 1)
 
-    async def _claim(self, topic: str, holder: Holder, replaces: str) -> bool:
+    async def _claim(self, topic: str, holder: SessionRecord, replaces: str) -> bool:
         granted, old = await self._registry.claim(topic, holder, replaces)
         if not granted and old and old.key == holder.key and not await self._is_alive(topic, old):
             granted, old = await self._registry.claim(topic, holder, old.session_id)
@@ -126,7 +126,7 @@ class SessionTable:
             self.lock_lost(old.session_id)
         return granted
 
-    async def _is_alive(self, topic: str, holder: Holder) -> bool:
+    async def _is_alive(self, topic: str, holder: SessionRecord) -> bool:
         with trio.move_on_after(PROBE_SECONDS + _BROKER_SECONDS):
             return await self._calls.ask(holder.gateway_id, _PROBE, _SessionId(holder.session_id))
         cause = f"the gateway that holds {topic} does not answer"

@@ -12,7 +12,7 @@ from tunnelplane.bypass.ordering import weight
 from tunnelplane.config.keys import hide_keys
 from tunnelplane.core.budget import Budgets
 from tunnelplane.gateway.balancing.balancer import Pin
-from tunnelplane.gateway.outcomes import Outcome, Result
+from tunnelplane.gateway.outcomes import Outcome, Stage
 from tunnelplane.gateway.policy import Action, Permit
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.translation.requests import RequestTranslator
@@ -29,6 +29,8 @@ _NORMAL_CLOSE: Final = pb.UpstreamMessage(tunnel_close=closes.NORMAL.to_message(
 
 
 class State(Enum):
+    """The states of a tunnel at a gateway."""
+
     DECIDING = "admission has yet to answer, and what the caller sends is held"
     OPENING = "the open is passed on, and the terminator has not answered"
     OPEN = "the terminator has accepted it, or has begun its response"
@@ -45,7 +47,7 @@ _NEXT: Final = {
 }
 
 
-class Origin(msgspec.Struct):
+class CallerSide(msgspec.Struct):
     """What only the caller's gateway knows of a tunnel."""
 
     session: Session
@@ -62,7 +64,7 @@ class TunnelOwner(Protocol):
     legs: LegTable
     budgets: Budgets
 
-    def on_answer(self, origin: Origin, http_status: int) -> None: ...
+    def on_answer(self, side: CallerSide, http_status: int) -> None: ...
 
     def on_end(self, tunnel: "Tunnel", outcome: Outcome | None) -> None:
         """It is now FLUSHING. Only the caller's gateway has an outcome."""
@@ -82,7 +84,7 @@ class Tunnel:
         "_legs",
         "_owner",
         "_sessions",
-        "origin",
+        "caller_side",
         "state",
         "translator",
         "wire_id",
@@ -93,13 +95,13 @@ class Tunnel:
         owner: TunnelOwner,
         wire_id: str,
         translator: Translator,
-        origin: Origin | None,
+        side: CallerSide | None,
         budget_bytes: int,
     ) -> None:
         self.state = State.DECIDING
         self.wire_id = wire_id
         self.translator = translator
-        self.origin = origin
+        self.caller_side = side
         self._owner = owner
         self._budget = owner.budgets.add(translator.caller.topic, self, budget_bytes).budget
         self._legs: list[Leg] = []
@@ -135,19 +137,19 @@ class Tunnel:
         return self._held + sum(leg.queued for leg in self._legs)
 
     def view(self, gateway_id: str) -> TunnelView:
-        translator, origin = self.translator, self.origin
-        assert origin is not None
+        translator, side = self.translator, self.caller_side
+        assert side is not None
         return TunnelView(
             id=self.wire_id,
             gateway=gateway_id,
             caller=translator.caller.topic,
-            workspace=origin.session.principal.workspace,
+            workspace=side.session.principal.workspace,
             instance=translator.terminator.topic,
             instance_gateway=self.first_leg.far_gateway,
-            protocol=origin.action.protocol,
-            hint=clipped(hide_keys(origin.action.name)),
-            backend=clipped(origin.backend),
-            opened_unix=round(time.time() - (self._owner.legs.now() - origin.began), 3),
+            protocol=side.action.protocol,
+            hint=clipped(hide_keys(side.action.name)),
+            backend=clipped(side.backend),
+            opened_unix=round(time.time() - (self._owner.legs.now() - side.began), 3),
             bytes_from_caller=translator.traffic.from_caller,
             bytes_to_caller=translator.traffic.to_caller,
         )
@@ -196,7 +198,11 @@ class Tunnel:
         elif kind == "tunnel_close":
             self.close(leg, Close.from_message(message.tunnel_close), By.SESSION)
         else:
-            if self.origin is None and self.state is State.OPENING and _is_answer(kind, message):
+            if (
+                self.caller_side is None
+                and self.state is State.OPENING
+                and _is_answer(kind, message)
+            ):
                 self._move_to(State.OPEN)
             if ending := self.translator.take(leg, kind, message, item):
                 self.close(leg, *ending)
@@ -212,10 +218,10 @@ class Tunnel:
 
     def deliver(self, leg: Leg, message: pb.UpstreamMessage) -> None:
         kind = message.WhichOneof("payload") or ""
-        if self.state is State.OPENING and self.origin and _is_answer(kind, message):
+        if self.state is State.OPENING and self.caller_side and _is_answer(kind, message):
             self._move_to(State.OPEN)
-            self.origin.backend = message.tunnel_accept.backend_name[:MAX_HINT_BYTES]
-            self._owner.on_answer(self.origin, message.proxy_http_response.status_code)
+            self.caller_side.backend = message.tunnel_accept.backend_name[:MAX_HINT_BYTES]
+            self._owner.on_answer(self.caller_side, message.proxy_http_response.status_code)
         if ending := self.translator.deliver(leg, kind, message):
             self.close(leg, *ending)
 
@@ -267,32 +273,32 @@ class Tunnel:
         is_first = leg is self._legs[0]
         self._sessions[0 if is_first else 1].release(leg.id, self, flushing=flushing)
         if is_first:
-            outcome = self._outcome(self.origin, close, by) if self.origin else None
+            outcome = self._outcome(self.caller_side, close, by) if self.caller_side else None
             self._take_early()
             self._move_to(State.FLUSHING)
             self._owner.on_end(self, outcome)
 
-    def _outcome(self, origin: Origin, close: Close, by: By) -> Outcome:
+    def _outcome(self, side: CallerSide, close: Close, by: By) -> Outcome:
         translator, traffic = self.translator, self.translator.traffic
-        result = Result.ENDED
+        stage = Stage.ENDED
         if self.state is State.DECIDING:
-            result = Result.REFUSED_BY_GATEWAY
-        elif self.state is State.OPENING and by is By.FAR_SIDE and self._is_refusal(origin, close):
-            result = Result.REFUSED_BY_TERMINATOR
+            stage = Stage.REFUSED_BY_GATEWAY
+        elif self.state is State.OPENING and by is By.FAR_SIDE and self._is_refusal(side, close):
+            stage = Stage.REFUSED_BY_TERMINATOR
         return Outcome(
-            origin.session,
-            origin.action,
-            result,
+            side.session,
+            side.action,
+            stage,
             close,
-            origin.permit,
-            origin.backend,
+            side.permit,
+            side.backend,
             traffic.from_caller,
             traffic.to_caller,
             streamed=not isinstance(translator, RequestTranslator) or translator.chunked,
         )
 
-    def _is_refusal(self, origin: Origin, close: Close) -> bool:
-        if close.is_normal or self.translator.traffic.to_caller or origin.action.kind != "tunnel":
+    def _is_refusal(self, side: CallerSide, close: Close) -> bool:
+        if close.is_normal or self.translator.traffic.to_caller or side.action.kind != "tunnel":
             return False
         # A base terminator sends no accept, so only the close itself can tell.
         return self.translator.terminator.extended or close.kind.error_type is not TunnelResetError

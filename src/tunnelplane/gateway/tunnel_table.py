@@ -13,10 +13,10 @@ from tunnelplane.core.budget import Budgets
 from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.metrics import GatewayMetrics
-from tunnelplane.gateway.outcomes import Outcome, Reporter, Result
+from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Refused
 from tunnelplane.gateway.translation.translator import Translator
-from tunnelplane.gateway.tunnel import Origin, Tunnel
+from tunnelplane.gateway.tunnel import CallerSide, Tunnel
 from tunnelplane.wire.closes import CloseKind
 
 # The pump does not report that an outlet has emptied, so a drain has to look.
@@ -54,53 +54,51 @@ class TunnelTable:
     def queued_bytes(self) -> int:
         return sum(tunnel.queued for tunnel in (*self._live, *self._flushing))
 
-    def add(self, wire_id: str, translator: Translator, origin: Origin | None) -> Tunnel:
+    def add(self, wire_id: str, translator: Translator, side: CallerSide | None) -> Tunnel:
         budget_bytes = self._in_force.config.quotas.proxy.max_caller_memory_bytes
-        tunnel = Tunnel(self, wire_id, translator, origin, budget_bytes)
+        tunnel = Tunnel(self, wire_id, translator, side, budget_bytes)
         self._live.add(tunnel)
         return tunnel
 
-    def on_start(self, tunnel: Tunnel, origin: Origin) -> None:
-        assert origin.permit is not None
-        protocol = origin.action.protocol
-        self._metrics.opens[protocol, "resumed" if origin.action.resumes else "opened"] += 1
+    def on_start(self, tunnel: Tunnel, side: CallerSide) -> None:
+        assert side.permit is not None
+        protocol = side.action.protocol
+        self._metrics.opens[protocol, "resumed" if side.action.resumes else "opened"] += 1
         self._started[tunnel.wire_id] = tunnel
-        tally = tunnel.translator.traffic.tally = self._metrics.tally(
-            protocol, origin.permit.target
-        )
+        tally = tunnel.translator.traffic.tally = self._metrics.tally(protocol, side.permit.target)
         tally.live += 1
 
-    def watch_time(self, tunnel: Tunnel, origin: Origin) -> None:
-        expires = origin.permit is not None and origin.permit.expires_at < math.inf
+    def watch_time(self, tunnel: Tunnel, side: CallerSide) -> None:
+        expires = side.permit is not None and side.permit.expires_at < math.inf
         if expires or tunnel.translator.deadline is not None:
             self._timed.add(tunnel)
 
-    def on_answer(self, origin: Origin, http_status: int) -> None:
-        self._metrics.open_seconds[origin.action.protocol].observe(self.legs.now() - origin.began)
+    def on_answer(self, side: CallerSide, http_status: int) -> None:
+        self._metrics.open_seconds[side.action.protocol].observe(self.legs.now() - side.began)
         if http_status == 429 and self._in_force.config.compliance.cooldown_on_http_429:
-            self._cool_down(origin)
+            self._cool_down(side)
 
     def on_end(self, tunnel: Tunnel, outcome: Outcome | None) -> None:
         self._live.remove(tunnel)
         self._flushing.append(tunnel)
         if not self._live and self._waiting_for_none:
             self._waiting_for_none.unpark_all()
-        if outcome is None or (origin := tunnel.origin) is None:
+        if outcome is None or (side := tunnel.caller_side) is None:
             return
         self._timed.discard(tunnel)
         started = self._started.pop(tunnel.wire_id, None) is not None
         if tally := tunnel.translator.traffic.tally:
             tally.live -= 1
-        kind, refused = outcome.close.kind, outcome.result is Result.REFUSED_BY_TERMINATOR
+        kind, refused = outcome.close.kind, outcome.stage is Stage.REFUSED_BY_TERMINATOR
         if kind is CloseKind.REQUEST_DIAL_FAILED or (refused and kind is CloseKind.DIAL_FAILED):
-            self._cool_down(origin)
-        if origin.pin is not None:
-            self._balancer.release(tunnel.wire_id, origin.pin, used=started)
+            self._cool_down(side)
+        if side.pin is not None:
+            self._balancer.release(tunnel.wire_id, side.pin, used=started)
         self._reporter.report(outcome)
 
-    def _cool_down(self, origin: Origin) -> None:
-        if origin.pin is not None:
-            self._balancer.guards.cool_down(origin.pin.instance, self.legs.now())
+    def _cool_down(self, side: CallerSide) -> None:
+        if side.pin is not None:
+            self._balancer.guards.cool_down(side.pin.instance, self.legs.now())
 
     def recheck_all(self) -> None:
         """Reset the tunnels that the policy in force no longer allows."""
@@ -109,22 +107,22 @@ class TunnelTable:
             self._recheck(tunnel, now)
 
     def _recheck(self, tunnel: Tunnel, now: float) -> None:
-        origin, policy = tunnel.origin, self._in_force.policy
-        if origin is None or origin.permit is None or tunnel.wire_id not in self._started:
+        side, policy = tunnel.caller_side, self._in_force.policy
+        if side is None or side.permit is None or tunnel.wire_id not in self._started:
             return
         try:
-            origin.permit = policy.recheck(origin.permit, now, origin.backend or None)
+            side.permit = policy.recheck(side.permit, now, side.backend or None)
         except Refused as refusal:
             tunnel.reset(refusal.close)
         else:
-            self.watch_time(tunnel, origin)
+            self.watch_time(tunnel, side)
 
     def tick(self) -> None:
         """Once a second: end what has expired, and free what has flushed."""
         unix_now, now = time.time(), self.legs.now()
         for tunnel in list(self._timed):
-            origin, translator, leg = tunnel.origin, tunnel.translator, tunnel.first_leg
-            if origin and origin.permit and origin.permit.expires_at <= unix_now:
+            side, translator, leg = tunnel.caller_side, tunnel.translator, tunnel.first_leg
+            if side and side.permit and side.permit.expires_at <= unix_now:
                 self._recheck(tunnel, unix_now)
             is_due = translator.deadline is not None and translator.deadline <= now
             if is_due and not leg.ended and (ending := translator.on_deadline(leg)):

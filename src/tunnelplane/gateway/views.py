@@ -11,6 +11,8 @@ MAX_PAGE: Final = 1000
 
 
 class Page(msgspec.Struct, Generic[_T]):
+    """One page of a list, merged from all gateways."""
+
     items: list[_T]
     # The `after` of the next page, or empty on the last.
     next: str
@@ -58,6 +60,8 @@ class ServiceView(msgspec.Struct):
 
 
 class Denial(msgspec.Struct):
+    """A recent refusal."""
+
     timestamp_unix: float
     caller: str  # an address, if it was a login
     target: str

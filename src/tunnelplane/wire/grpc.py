@@ -38,6 +38,8 @@ _CODES = {b"%d" % code: code for code in Code}
 
 @dataclass(frozen=True, slots=True)
 class Status:
+    """The code and message that end a gRPC stream."""
+
     code: Code
     message: str = ""
 

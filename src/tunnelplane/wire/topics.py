@@ -29,6 +29,8 @@ class TopicError(ValueError):
 
 @dataclass(frozen=True, slots=True)
 class Topic:
+    """A parsed identity or target."""
+
     prefix: str
     segments: tuple[str, ...]
     _text: str = field(init=False, repr=False, compare=False)

@@ -61,7 +61,7 @@ events = (
 @given(st.lists(events, max_size=8), st.lists(st.integers(0, 400)))
 def test_frames_are_sorted_however_the_stream_is_cut(sent, cuts):
     stream, seen = b"".join(frames for frames, _ in sent), Recorder()
-    sieve = content.Sieve(seen, seen.append)
+    sieve = content.FrameReader(seen, seen.append)
     for start, end in pairwise([0, *sorted(cuts), None]):
         sieve.feed(stream[start:end])
     assert seen == [meaning for _, meaning in sent]
@@ -69,14 +69,14 @@ def test_frames_are_sorted_however_the_stream_is_cut(sent, cuts):
 
 def test_another_protocol_is_passed_on_at_once():
     seen = Recorder()
-    content.Sieve(seen, seen.append).feed(b"HTTP/1.1 400 Bad Request")
+    content.FrameReader(seen, seen.append).feed(b"HTTP/1.1 400 Bad Request")
     assert seen == [b"HTTP/1.1 400 Bad Request"]
 
 
 def test_a_body_with_a_wrong_end_is_not_delivered():
     seen = Recorder()
     with pytest.raises(ValueError, match="does not end"):
-        content.Sieve(seen, seen.append).feed(delivery(1, [b"body"])[0][:-1] + b"!")
+        content.FrameReader(seen, seen.append).feed(delivery(1, [b"body"])[0][:-1] + b"!")
     assert seen == []
 
 

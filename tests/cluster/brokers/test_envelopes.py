@@ -10,7 +10,7 @@ from tunnelplane.cluster.brokers.envelopes import (
     UnreadableMessage,
     unpack_message,
 )
-from tunnelplane.cluster.brokers.outbox import MESSAGE_BYTES, Outbox
+from tunnelplane.cluster.brokers.outbox import MESSAGE_BYTES, MessageQueues
 
 packer = Packer("a")
 quick = settings(derandomize=True, deadline=None, database=None)
@@ -43,7 +43,7 @@ def test_another_version_is_named():
 
 
 def test_a_busy_gateway_takes_turns_with_a_quiet_one():
-    outbox = Outbox(packer, 10 * MESSAGE_BYTES)
+    outbox = MessageQueues(packer, 10 * MESSAGE_BYTES)
     for number in range(5):
         outbox.put("busy", packer.envelope((number, bytes(MESSAGE_BYTES // 2))))
     outbox.put("quiet", packer.envelope((5,)))

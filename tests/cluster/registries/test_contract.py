@@ -6,12 +6,18 @@ import pytest
 import trio
 
 from testbed.parts import Running, eventually, metric
-from tunnelplane.cluster.registries import Claim, Holder, MemoryRegistry, MemoryStore, PinRefusal
+from tunnelplane.cluster.registries import (
+    ClaimResult,
+    MemoryRegistry,
+    MemoryStore,
+    PinRefusal,
+    SessionRecord,
+)
 from tunnelplane.cluster.registries.redis import RedisRegistry
 
 PG = "sv::pg::1"
-ON_A = Holder("a", "session-a", "key", b"\x00\xff")
-ON_B = Holder("b", "session-b", "key")
+ON_A = SessionRecord("a", "session-a", "key", b"\x00\xff")
+ON_B = SessionRecord("b", "session-b", "key")
 
 
 @pytest.fixture(params=["memory", "redis"])
@@ -34,19 +40,19 @@ async def b(make, nursery):
 
 
 async def test_an_identity_has_one_holder_until_it_is_released(a, b):
-    assert await a.part.claim(PG, ON_A) == Claim(True, None)
-    assert await b.part.claim(PG, ON_B) == Claim(False, ON_A)
+    assert await a.part.claim(PG, ON_A) == ClaimResult(True, None)
+    assert await b.part.claim(PG, ON_B) == ClaimResult(False, ON_A)
     assert await b.part.locate(PG) == ON_A
     a.part.release(PG, ON_A.session_id)
     assert await a.part.locate(PG) is None
-    assert await b.part.claim(PG, ON_B) == Claim(True, None)
+    assert await b.part.claim(PG, ON_B) == ClaimResult(True, None)
 
 
 async def test_a_takeover_needs_the_same_key_and_the_holders_session(a, b):
     await a.part.claim(PG, ON_A)
     assert not (await b.part.claim(PG, ON_B._replace(key="other"), ON_A.session_id)).granted
     assert not (await b.part.claim(PG, ON_B, "another session")).granted
-    assert await b.part.claim(PG, ON_B, ON_A.session_id) == Claim(True, ON_A)
+    assert await b.part.claim(PG, ON_B, ON_A.session_id) == ClaimResult(True, ON_A)
     assert await eventually(lambda: a.lost_locks) == [(PG, ON_A.session_id)]
 
 

@@ -11,13 +11,13 @@ import trio
 from testbed.parts import Running, eventually, metric
 from testbed.processes import LOOPBACK
 from testbed.relay import Relay
-from tunnelplane.cluster.registries import Holder, PinRefusal, RegistryUnavailable, script
+from tunnelplane.cluster.registries import PinRefusal, RegistryUnavailable, SessionRecord, script
 from tunnelplane.cluster.registries.redis import RedisRegistry
 
 MANUAL = Path(__file__).parents[3] / "docs/cluster.md"
 PG = "sv::pg::1"
-ON_A = Holder("a", "session-a", "key", b"\xff")
-ON_B = Holder("b", "session-b", "key")
+ON_A = SessionRecord("a", "session-a", "key", b"\xff")
+ON_B = SessionRecord("b", "session-b", "key")
 SHORT_LEASE = 2.0
 
 

@@ -19,10 +19,10 @@ _GOODBYE_SECONDS: Final = 0.5
 
 
 class _SievedProtocol(asyncio.StreamReaderProtocol):
-    def __init__(self, reader: asyncio.StreamReader, receiver: content.Receiver) -> None:
+    def __init__(self, reader: asyncio.StreamReader, receiver: content.FrameListener) -> None:
         super().__init__(reader)
         self._pass_on = super().data_received
-        self._sieve = content.Sieve(receiver, self._pass_on)
+        self._sieve = content.FrameReader(receiver, self._pass_on)
         self.next_beat = math.inf
 
     def data_received(self, data: bytes) -> None:
@@ -33,10 +33,10 @@ class _SievedProtocol(asyncio.StreamReaderProtocol):
         self._sieve.feed(data)
 
 
-class Link(TransportFactory):
+class AmqpConnection(TransportFactory):
     """A connection whose messages and confirms go to `receiver`, and not to aiormq."""
 
-    def __init__(self, server: ServerUrl, name: str, receiver: content.Receiver) -> None:
+    def __init__(self, server: ServerUrl, name: str, receiver: content.FrameListener) -> None:
         self._server = server
         self._reader = asyncio.StreamReader()
         self._protocol = _SievedProtocol(self._reader, receiver)

@@ -16,7 +16,7 @@ MAX_QUEUE_BYTES: Final = CALLER_MEMORY_BYTES + 64 * MIB
 
 
 class BrokerListener(Protocol):
-    """Called on the Trio thread, never from inside `publish`. Neither method may raise."""
+    """What a broker reports to, on the Trio thread and never inside `publish`. It may not raise."""
 
     def envelope_received(self, sender: str, envelope: Envelope) -> None:
         """One sender's envelopes come in order and at most once."""

@@ -49,7 +49,7 @@ def ack_up_to(channel: int, tag: int) -> bytes:
     return _frame(_METHOD, channel, _ACK + _TAG.pack(tag, 1))
 
 
-class Receiver(Protocol):
+class FrameListener(Protocol):
     def delivered(self, tag: int, body: bytes) -> None: ...
 
     def returned(self, queue: str) -> None:
@@ -58,13 +58,13 @@ class Receiver(Protocol):
     def confirmed(self, tag: int, *, and_earlier: bool, taken: bool) -> None: ...
 
 
-class Sieve:
-    """Splits what a server sends: messages and confirms to `receiver`, all else to `pass_on`.
+class FrameReader:
+    """A reader of a server's frames: messages and confirms to `receiver`, the rest to `pass_on`.
 
     Only one channel of the connection may receive messages, since two could interleave theirs.
     """
 
-    def __init__(self, receiver: Receiver, pass_on: Callable[[bytes], None]) -> None:
+    def __init__(self, receiver: FrameListener, pass_on: Callable[[bytes], None]) -> None:
         self._receiver = receiver
         self._pass_on = pass_on
         # The start of a frame. Never a body's payload, which is not copied until it is whole.

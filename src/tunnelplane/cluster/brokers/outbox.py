@@ -18,7 +18,7 @@ class _Queue:
     size: int = 0
 
 
-class Outbox:
+class MessageQueues:
     """A message takes what is waiting and never waits for more. Gateways take turns."""
 
     def __init__(self, packer: Packer, max_queue_bytes: int) -> None:

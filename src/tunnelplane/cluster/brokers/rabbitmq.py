@@ -18,7 +18,7 @@ import trio
 from aiormq import Channel
 from prometheus_client import Metric
 
-from tunnelplane.cluster.brokers.amqp import Link
+from tunnelplane.cluster.brokers.amqp import AmqpConnection
 from tunnelplane.cluster.brokers.broker import MAX_QUEUE_BYTES, Broker, BrokerListener
 from tunnelplane.cluster.brokers.envelopes import (
     Envelope,
@@ -27,8 +27,8 @@ from tunnelplane.cluster.brokers.envelopes import (
     unpack_message,
 )
 from tunnelplane.cluster.brokers.metrics import BrokerMetrics
-from tunnelplane.cluster.brokers.outbox import Outbox
-from tunnelplane.cluster.servers import Health, ServerUrl, describe, retry_delay, silence
+from tunnelplane.cluster.brokers.outbox import MessageQueues
+from tunnelplane.cluster.servers import ServerHealth, ServerUrl, describe, retry_delay, silence
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.asyncio_bridge import run_asyncio
 from tunnelplane.wire import closes
@@ -48,11 +48,11 @@ _QUEUE_PREFIX: Final = "tunnelplane."
 
 
 class _Channels(NamedTuple):
-    publisher: Link
+    publisher: AmqpConnection
     sending: Channel
     # Probes are not confirmed, so that RabbitMQ's count of confirmed messages is our traffic.
     probing: Channel
-    consumer: Link
+    consumer: AmqpConnection
     receiving: Channel
 
 
@@ -66,7 +66,7 @@ def queue_name(gateway_id: str) -> str:
 
 
 class RabbitBroker(Broker):
-    """Private coroutines and the methods of a `content.Receiver` run on asyncio."""
+    """The broker of a cluster. Its private coroutines and frame callbacks run on asyncio's side."""
 
     _listener: BrokerListener
 
@@ -75,7 +75,7 @@ class RabbitBroker(Broker):
         self._queue = queue_name(gateway_id)
         self._max_queue_bytes = max_queue_bytes
         self._packer = Packer(gateway_id)
-        self._outbox = Outbox(self._packer, max_queue_bytes)
+        self._outbox = MessageQueues(self._packer, max_queue_bytes)
         self._tried = trio.Event()
         self._idle_sender = trio.lowlevel.ParkingLot()
         self._channels: _Channels | None = None
@@ -83,7 +83,7 @@ class RabbitBroker(Broker):
         self._unconfirmed: dict[int, _Unconfirmed] = {}
         self._silent_probes = 0
         self._published = self._delivered = self._acked = 0
-        self._health = Health("broker")
+        self._health = ServerHealth("broker")
         self._metrics = BrokerMetrics()
         self._throttle = Throttle(interval=10)
         self.problem = closes.unavailable("RabbitMQ is not connected yet", "")
@@ -193,7 +193,9 @@ class RabbitBroker(Broker):
 
     async def _open_channels(self, stack: contextlib.AsyncExitStack) -> _Channels:
         publisher, consumer = [
-            await stack.enter_async_context(Link(self._server, f"{self._queue} {role}", self))
+            await stack.enter_async_context(
+                AmqpConnection(self._server, f"{self._queue} {role}", self)
+            )
             for role in ("publisher", "consumer")
         ]
         sending = await publisher.open_channel(confirms=True)

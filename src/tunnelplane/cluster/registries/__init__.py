@@ -2,24 +2,24 @@
 
 from tunnelplane.cluster.registries.memory import MemoryRegistry, MemoryStore
 from tunnelplane.cluster.registries.registry import (
-    Claim,
-    Holder,
+    ClaimResult,
     PinRefusal,
     Registry,
     RegistryListener,
     RegistryUnavailable,
+    SessionRecord,
 )
 from tunnelplane.cluster.servers import needs_cluster_extra
 
 __all__ = [
-    "Claim",
-    "Holder",
+    "ClaimResult",
     "MemoryRegistry",
     "MemoryStore",
     "PinRefusal",
     "Registry",
     "RegistryListener",
     "RegistryUnavailable",
+    "SessionRecord",
     "make_registry",
 ]
 

@@ -9,6 +9,8 @@ from tunnelplane.cluster.registries.local_copy import Operation
 
 
 class RedisBindings:
+    """The sticky bindings of a cluster."""
+
     def __init__(self, ask: Callable[[Operation], Awaitable[Any]]) -> None:
         self._ask = ask
 

@@ -8,22 +8,22 @@ from prometheus_client import Metric
 
 from tunnelplane.cluster.registries.metrics import RegistryMetrics
 from tunnelplane.cluster.registries.registry import (
-    Claim,
-    Holder,
+    ClaimResult,
     PinRefusal,
     Registry,
     RegistryListener,
+    SessionRecord,
     service_of,
 )
 
 
 @dataclass
 class MemoryStore:
-    """Registries that are given the same store are one cluster."""
+    """The data of embedded registries. Those that share one are a cluster."""
 
     gateways: dict[str, RegistryListener] = field(default_factory=dict)
-    locks: dict[str, Holder] = field(default_factory=dict)
-    services: dict[str, dict[str, Holder]] = field(default_factory=dict)
+    locks: dict[str, SessionRecord] = field(default_factory=dict)
+    services: dict[str, dict[str, SessionRecord]] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
 
 
@@ -62,16 +62,16 @@ class MemoryRegistry(Registry):
         for listener in self._store.gateways.values():
             listener.gateway_gone(self._gateway_id)
 
-    async def claim(self, topic: str, holder: Holder, replaces: str = "") -> Claim:
+    async def claim(self, topic: str, holder: SessionRecord, replaces: str = "") -> ClaimResult:
         previous = self._store.locks.get(topic)
         if previous and (previous.key, previous.session_id) != (holder.key, replaces):
-            return Claim(False, previous)
+            return ClaimResult(False, previous)
         self._store.locks[topic] = holder
         if service := service_of(topic):
             self._store.services.setdefault(service, {})[topic] = holder
         if previous and previous.gateway_id != self._gateway_id:
             self._store.gateways[previous.gateway_id].lock_lost(topic, previous.session_id)
-        return Claim(True, previous)
+        return ClaimResult(True, previous)
 
     def release(self, topic: str, session_id: str) -> None:
         if self._holds(topic, session_id):
@@ -89,20 +89,20 @@ class MemoryRegistry(Registry):
         holder = self._store.locks.get(topic)
         return holder is not None and holder.session_id == session_id
 
-    async def locate(self, topic: str) -> Holder | None:
+    async def locate(self, topic: str) -> SessionRecord | None:
         return self._store.locks.get(topic)
 
-    async def instances(self, service: str) -> dict[str, Holder]:
+    async def instances(self, service: str) -> dict[str, SessionRecord]:
         return dict(self._store.services.get(service, ()))
 
     async def pin(
         self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
-    ) -> Holder | PinRefusal:
+    ) -> SessionRecord | PinRefusal:
         return self.pin_nowait(pin_id, target, workspace, limit)
 
     def pin_nowait(
         self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
-    ) -> Holder | PinRefusal:
+    ) -> SessionRecord | PinRefusal:
         holder = self._store.locks.get(target)
         if holder is None:
             return PinRefusal.OFFLINE

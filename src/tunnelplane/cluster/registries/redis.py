@@ -21,16 +21,16 @@ from tunnelplane.cluster.registries.bindings import RedisBindings
 from tunnelplane.cluster.registries.local_copy import LocalCopy, Operation
 from tunnelplane.cluster.registries.metrics import RegistryMetrics
 from tunnelplane.cluster.registries.registry import (
-    Claim,
-    Holder,
+    ClaimResult,
     PinRefusal,
     Registry,
     RegistryListener,
     RegistryUnavailable,
+    SessionRecord,
     service_of,
 )
 from tunnelplane.cluster.registries.script import Script, database_of, open_script
-from tunnelplane.cluster.servers import Health, ServerUrl, describe, retry_delay
+from tunnelplane.cluster.servers import ServerHealth, ServerUrl, describe, retry_delay
 from tunnelplane.wire import closes
 
 VERSION: Final = 1
@@ -72,18 +72,18 @@ class RedisRegistry(Registry):
         self._others: set[str] = set()
         self._refilled_at = self._others_back_at = -math.inf
         self._tried = trio.Event()
-        self._health = Health("registry")
+        self._health = ServerHealth("registry")
         self._metrics = RegistryMetrics()
         self.bindings = RedisBindings(self._ask)
         self.problem = closes.unavailable("Redis is not connected yet", "")
 
-    async def claim(self, topic: str, holder: Holder, replaces: str = "") -> Claim:
+    async def claim(self, topic: str, holder: SessionRecord, replaces: str = "") -> ClaimResult:
         _, session_id, key, details = holder
         claimed_at, previous = await self._ask(
             ("claim", topic, session_id, key, details, service_of(topic), replaces),
             undo=("release", topic, session_id),
         )
-        return Claim(bool(claimed_at), previous and self._holder(previous))
+        return ClaimResult(bool(claimed_at), previous and self._holder(previous))
 
     def release(self, topic: str, session_id: str) -> None:
         self._tell(("release", topic, session_id))
@@ -91,18 +91,18 @@ class RedisRegistry(Registry):
     def withdraw(self, topic: str, session_id: str) -> None:
         self._tell(("withdraw", topic, session_id))
 
-    async def locate(self, topic: str) -> Holder | None:
+    async def locate(self, topic: str) -> SessionRecord | None:
         found = await self._ask(("locate", topic))
         return self._holder(found) if found else None
 
-    async def instances(self, service: str) -> dict[str, Holder]:
+    async def instances(self, service: str) -> dict[str, SessionRecord]:
         least_ms = int(self._lease * _LEAST_LEFT_FOR_WILDCARDS * 1000)
         found = await self._ask(("instances", service, least_ms))
         return {topic.decode(): self._holder(holder) for topic, holder in found}
 
     async def pin(
         self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
-    ) -> Holder | PinRefusal:
+    ) -> SessionRecord | PinRefusal:
         found = await self._ask(("pin", pin_id, target, limit, workspace), undo=("unpin", pin_id))
         return PinRefusal[found.decode()] if isinstance(found, bytes) else self._holder(found)
 
@@ -119,8 +119,10 @@ class RedisRegistry(Registry):
         pins, gateways = len(self._local_copy.pins), len(self._others) + 1
         return self._metrics.collect(self.problem is None, pins, gateways)
 
-    def _holder(self, fields: list[bytes]) -> Holder:
-        holder = Holder(fields[0].decode(), fields[1].decode(), fields[2].decode(), fields[3])
+    def _holder(self, fields: list[bytes]) -> SessionRecord:
+        holder = SessionRecord(
+            fields[0].decode(), fields[1].decode(), fields[2].decode(), fields[3]
+        )
         # A gateway that came and went between two beats must be reported gone too.
         if holder.gateway_id != self._gateway_id:
             self._others.add(holder.gateway_id)

@@ -22,7 +22,7 @@ class RegistryUnavailable(UnavailableError):
     """The registry cannot answer now. This is raised at once while it has a `problem`."""
 
 
-class Holder(NamedTuple):
+class SessionRecord(NamedTuple):
     """The session that holds an identity."""
 
     gateway_id: str
@@ -33,10 +33,12 @@ class Holder(NamedTuple):
     details: bytes = b""
 
 
-class Claim(NamedTuple):
+class ClaimResult(NamedTuple):
+    """The answer to a claim on an identity."""
+
     granted: bool
     # Who was displaced or, if the claim was refused, who stands in the way.
-    previous: Holder | None
+    previous: SessionRecord | None
 
 
 class PinRefusal(enum.Enum):
@@ -47,7 +49,7 @@ class PinRefusal(enum.Enum):
 
 
 class RegistryListener(Protocol):
-    """Called on the Trio thread. Neither method may raise."""
+    """What a registry reports to, on the Trio thread. Neither method may raise."""
 
     def lock_lost(self, topic: str, session_id: str) -> None:
         """A session of this gateway has lost its identity to one on another gateway."""
@@ -73,7 +75,7 @@ class Registry(ABC):
         """Keep this gateway alive until cancelled. It has started once it has tried to connect."""
 
     @abstractmethod
-    async def claim(self, topic: str, holder: Holder, replaces: str = "") -> Claim:
+    async def claim(self, topic: str, holder: SessionRecord, replaces: str = "") -> ClaimResult:
         """Lock an identity that is free, or is held by the same key and the session `replaces`."""
 
     @abstractmethod
@@ -85,16 +87,16 @@ class Registry(ABC):
         """Leave a draining session out of `instances`. It keeps its lock."""
 
     @abstractmethod
-    async def locate(self, topic: str) -> Holder | None: ...
+    async def locate(self, topic: str) -> SessionRecord | None: ...
 
     @abstractmethod
-    async def instances(self, service: str) -> dict[str, Holder]:
+    async def instances(self, service: str) -> dict[str, SessionRecord]:
         """The instances of a bare `sv::NAME`, by topic, whose locks have 5 s or more left."""
 
     @abstractmethod
     async def pin(
         self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
-    ) -> Holder | PinRefusal:
+    ) -> SessionRecord | PinRefusal:
         """Find a concrete target, and pin a tunnel or request to it under a new id.
 
         With a `workspace` (the empty one too), the pin takes one of that workspace's `limit` slots.
@@ -102,7 +104,7 @@ class Registry(ABC):
 
     def pin_nowait(
         self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
-    ) -> Holder | PinRefusal:
+    ) -> SessionRecord | PinRefusal:
         """`pin`, for a registry that needs no server. Any other raises trio.WouldBlock."""
         raise trio.WouldBlock
 

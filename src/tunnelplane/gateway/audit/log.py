@@ -24,7 +24,7 @@ log = get_logger(__name__)
 BATCH_SECONDS = 0.05
 BATCH_BYTES = 64 * KIB
 RETRY_SECONDS = 1.0
-# What waits for a file that cannot be written: the ends of about 25,000 flows.
+# What waits for a file that cannot be written: the ends of about 25,000 tunnels.
 MAX_WAITING_BYTES = 16 * MIB
 
 _STARTED: dict[Kind, str] = {
@@ -41,7 +41,7 @@ _REMEDY = "free some space for the gateway's audit.path, or let the gateway writ
 
 
 class AuditLog:
-    """Without a path, it writes nothing and refuses nothing."""
+    """The writer of audit records. Without a path, it writes nothing and refuses nothing."""
 
     def __init__(self, gateway_id: str) -> None:
         self.failure: str | None = None  # why the file cannot be written, while that lasts
@@ -104,7 +104,7 @@ class AuditLog:
             return
         target, authority = (str(permit.target), permit.authority) if permit else ("", None)
         more: records.Fields = {"reason": close.reason_name}
-        fields = records.flow_fields(caller, action, target or action.target, authority, more)
+        fields = records.action_record(caller, action, target or action.target, authority, more)
         operation = "tunnel_resume_failed" if action.resumes else _FAILED[action.kind]
         self._batch(operation, close.text or close.reason_name, fields)
 
@@ -198,7 +198,7 @@ class AuditLog:
 def _permit_fields(permit: Permit, metadata: records.Fields) -> records.Fields:
     more = {k: clipped(v) if isinstance(v, str) else v for k, v in metadata.items()}
     target = str(permit.target)
-    return records.flow_fields(permit.caller, permit.action, target, permit.authority, more)
+    return records.action_record(permit.caller, permit.action, target, permit.authority, more)
 
 
 @asynccontextmanager

@@ -9,6 +9,8 @@ MAX_RECENT_RECORDS: Final = 1000
 
 
 class Recent:
+    """The latest audit records of each event type."""
+
     def __init__(self, gateway_id: str) -> None:
         self._gateway_id = gateway_id
         self._numbers = itertools.count()

@@ -48,7 +48,7 @@ def line(now: float, gateway_id: str, operation: str, error: str | None, fields:
     return hide_keys(_encode(record)).encode() + b"\n"
 
 
-def flow_fields(
+def action_record(
     caller: Principal, action: Action, target: str, authority: Authority | None, more: Fields
 ) -> Fields:
     target = clipped(target)

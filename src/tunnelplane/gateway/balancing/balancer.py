@@ -10,7 +10,7 @@ import msgspec
 import trio
 
 from tunnelplane.cluster.bindings import Bindings
-from tunnelplane.cluster.registries import Holder, PinRefusal, Registry
+from tunnelplane.cluster.registries import PinRefusal, Registry, SessionRecord
 from tunnelplane.config.choosing import ServiceChoice
 from tunnelplane.config.gateway import GatewayConfig
 from tunnelplane.gateway.balancing.guards import Guards, Obstacle
@@ -52,11 +52,13 @@ class Pin(NamedTuple):
     """A tunnel's claim on one instance, and on a slot of its quota."""
 
     instance: str
-    holder: Holder
+    holder: SessionRecord
     made_at: float
 
 
 class BindingEvent(NamedTuple):
+    """A change to a sticky binding, or a loan in its place."""
+
     timestamp_unix: float
     action: str  # bound, moved or borrowed
     owner: str
@@ -174,10 +176,10 @@ class Balancer:
             yield instance, now
 
     def _settle(
-        self, instance: str, now: float, found: Holder | PinRefusal
+        self, instance: str, now: float, found: SessionRecord | PinRefusal
     ) -> Pin | PinRefusal | None:
         """What the registry's answer for a candidate leads to. None means the next one."""
-        if isinstance(found, Holder):
+        if isinstance(found, SessionRecord):
             return Pin(instance, found, now)
         self.guards.undo(instance, now)
         return None if found is PinRefusal.OFFLINE else found

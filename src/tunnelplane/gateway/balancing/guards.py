@@ -12,6 +12,8 @@ _REMEMBERED: Final = 10_000
 
 
 class Obstacle(NamedTuple):
+    """The reason why a guard holds an instance back."""
+
     cause: str
     # The key under `compliance` that sets it.
     key: str
@@ -54,7 +56,7 @@ class GuardCounts(NamedTuple):
 
 
 class Guards:
-    """Loads are always counted, since strategies use them. Rates only while it is enabled."""
+    """The load on each instance and, while they are enabled, the limits on its rate."""
 
     def __init__(self, settings: Compliance) -> None:
         self._settings = settings

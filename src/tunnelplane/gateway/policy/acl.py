@@ -18,6 +18,8 @@ _CACHED_DECISIONS = 4096
 
 
 class Acl:
+    """The rules of one config, prepared for matching."""
+
     def __init__(self, rules: Iterable[AclRule]) -> None:
         prepared = [(TopicPattern(rule.from_), (TopicPattern(rule.to), rule)) for rule in rules]
 

@@ -17,7 +17,7 @@ NOT_AUTHORIZED = "not authorized"
 
 
 class Policy:
-    """Never changes: a reload builds another. With `dev`, keys and the ACL are not consulted."""
+    """The keys, ACL and grants of one config. With `dev`, only the grants are consulted."""
 
     def __init__(self, config: GatewayConfig, *, dev: bool = False) -> None:
         self._dev = dev
@@ -76,7 +76,7 @@ class Policy:
         return Permit(caller, action, instance, level, tuple(scopes), authority)
 
     def recheck(self, permit: Permit, now: float, backend: str | None = None) -> Permit:
-        """Decide again for a live flow, after a reload or at its expiry. Raises Refused.
+        """Decide again for a live tunnel, after a reload or at its expiry. Raises Refused.
 
         `backend` is the one that the terminator chose, if it has said. Where only the terminator
         can tell whether a narrower scope still admits a tunnel, the close is a `path_lost`: the

@@ -123,6 +123,8 @@ class Authority:
 
 
 class Grants:
+    """The grants of one config whose chains are whole."""
+
     def __init__(self, grants: Iterable[Grant]) -> None:
         by_id = {grant.id: grant for grant in grants}
         chains = (_chain(grant, by_id) for grant in by_id.values())

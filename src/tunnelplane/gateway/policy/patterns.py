@@ -8,6 +8,8 @@ _LITERAL = re.compile(r"[^*?[\\]*")
 
 
 class TopicPattern:
+    """A glob for topics, with its literal start at hand."""
+
     __slots__ = ("_literal", "_rest", "_text")
 
     def __init__(self, text: str) -> None:

@@ -40,6 +40,8 @@ class Principal:
 
 
 class Keyring:
+    """The API keys of one config, by their hashes."""
+
     def __init__(self, keys: Iterable[Key]) -> None:
         self._keys = {key.sha256: (key, tuple(map(TopicPattern, key.identities))) for key in keys}
 

@@ -18,6 +18,8 @@ def patterns_for(kind: Kind, holder: AclRule | ResourceScope) -> tuple[str, ...]
 
 @dataclass(frozen=True, slots=True)
 class Scope:
+    """The patterns that a rule or grant narrows its access to."""
+
     patterns: tuple[str, ...]
     owner: str  # for refusals: "the ACL", or "the grant 'g1'"
 
@@ -35,7 +37,7 @@ class Scope:
         return bool(admitted) and all(admitted)
 
     def still_admits(self, action: Action, backend: str | None, old: Sequence["Scope"]) -> bool:
-        """Whether a flow that passed all of the `old` scopes is sure to pass this one."""
+        """Whether a tunnel that passed all of the `old` scopes is sure to pass this one."""
         if "*" in self.patterns or any(set(scope.patterns) <= set(self.patterns) for scope in old):
             return True
         return not action.resumes and all(

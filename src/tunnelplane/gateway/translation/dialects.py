@@ -10,7 +10,7 @@ _MAX_CREDITS: Final = 2**32 - 1
 
 
 class FrameCredit:
-    """Turns byte credit into frame credit, for a sender who spends one credit on any frame.
+    """A converter from byte credit to frame credit, for a sender who spends one on any frame.
 
     It keeps the sender's frames topped up while byte credit is left. So the sender overruns
     its window by at most 16 frames, for which every receiver has room.

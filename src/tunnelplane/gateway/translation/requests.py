@@ -10,8 +10,8 @@ from tunnelplane.core.pump import Framing
 from tunnelplane.gateway.translation.translator import (
     FRAME_TOO_LARGE,
     By,
-    End,
-    Ending,
+    EndInfo,
+    LegClose,
     Traffic,
     fits,
     unexpected,
@@ -25,7 +25,7 @@ from tunnelplane.wire.http.errors import Kind, failure_from_close, failure_from_
 _GRACE_SECONDS: Final = 30
 _DEFAULT_TIMEOUT_SECONDS: Final = 30
 _UNLIMITED_CREDIT: Final = 2**62
-_COMPLETE: Final = Ending(closes.NORMAL, By.RESPONSE)
+_COMPLETE: Final = LegClose(closes.NORMAL, By.RESPONSE)
 
 
 def error_response(id: str, close: Close, default: Kind.ValueType) -> pb.DownstreamMessage:
@@ -49,7 +49,7 @@ class RequestTranslator:
         "traffic",
     )
 
-    def __init__(self, caller: End) -> None:
+    def __init__(self, caller: EndInfo) -> None:
         self.data_type = CHUNK
         self.caller = self.terminator = caller
         self.traffic = Traffic()
@@ -64,7 +64,7 @@ class RequestTranslator:
     def framing(self, *, to_caller: bool) -> Framing:
         return Framing.RESPONSE_BODY if to_caller else Framing.REQUEST_BODY
 
-    def set_terminator(self, terminator: End) -> None:
+    def set_terminator(self, terminator: EndInfo) -> None:
         self.terminator = terminator
         self._both_extended = self.caller.extended and terminator.extended
 
@@ -92,13 +92,15 @@ class RequestTranslator:
         if self._patience:
             self.deadline = trio.current_time() + self._patience
 
-    def on_deadline(self, leg: Leg) -> Ending:
+    def on_deadline(self, leg: Leg) -> LegClose:
         cause = f"nothing has passed for {self._patience:g} s"
-        return Ending(closes.idle(cause, "raise the request's timeout"))
+        return LegClose(closes.idle(cause, "raise the request's timeout"))
 
     # From a leg's session
 
-    def take(self, leg: Leg, kind: str, message: pb.UpstreamMessage, item: bytes) -> Ending | None:
+    def take(
+        self, leg: Leg, kind: str, message: pb.UpstreamMessage, item: bytes
+    ) -> LegClose | None:
         if kind == CHUNK and message.proxy_http_body_chunk.is_request == leg.is_caller:
             return self._take_chunk(leg, message, item)
         if kind == "proxy_http_response" and not leg.is_caller:
@@ -118,7 +120,7 @@ class RequestTranslator:
             leg.pass_control(message, len(item))
         return None
 
-    def _take_chunk(self, leg: Leg, message: pb.UpstreamMessage, item: bytes) -> Ending | None:
+    def _take_chunk(self, leg: Leg, message: pb.UpstreamMessage, item: bytes) -> LegClose | None:
         chunk = message.proxy_http_body_chunk
         if not fits(size := len(chunk.data), item):
             return FRAME_TOO_LARGE
@@ -130,7 +132,7 @@ class RequestTranslator:
 
     # To a leg's session
 
-    def deliver(self, leg: Leg, kind: str, message: pb.UpstreamMessage) -> Ending | None:
+    def deliver(self, leg: Leg, kind: str, message: pb.UpstreamMessage) -> LegClose | None:
         match kind:
             case "proxy_http_request":
                 request = message.proxy_http_request
@@ -151,14 +153,14 @@ class RequestTranslator:
                 close = Close.from_message(message.tunnel_close)
                 if leg.is_caller and close.is_normal and not self._may_be_complete():
                     close = closes.error("the terminator ended the request before its response")
-                return Ending(close, By.FAR_SIDE)
+                return LegClose(close, By.FAR_SIDE)
         return None
 
     def _may_be_complete(self) -> bool:
         # An extended caller's fin is routed unseen, but that caller can tell for itself.
         return self._has_whole_body or (self._has_head and self.caller.extended)
 
-    def _deliver_chunk(self, leg: Leg, chunk: pb.ProxyHttpBodyChunk) -> Ending | None:
+    def _deliver_chunk(self, leg: Leg, chunk: pb.ProxyHttpBodyChunk) -> LegClose | None:
         leg.outlet.send_frame(chunk)
         if not leg.is_caller:
             return None
@@ -166,15 +168,15 @@ class RequestTranslator:
         self._note_progress()
         self._has_whole_body |= chunk.fin
         ends = chunk.fin and not self.terminator.extended
-        return Ending(closes.NORMAL, By.FAR_SIDE) if ends else None
+        return LegClose(closes.NORMAL, By.FAR_SIDE) if ends else None
 
-    def _deliver_response(self, leg: Leg, response: pb.ProxyHttpResponse) -> Ending | None:
+    def _deliver_response(self, leg: Leg, response: pb.ProxyHttpResponse) -> LegClose | None:
         response.request_id = leg.id
         ending = _COMPLETE if _is_last(response) else None
         if response.HasField("error"):
             error = failure_from_message(response.error)
             response.error.kind = Kind.Value(error.kind)
-            ending = Ending(error.to_close(), By.RESPONSE)
+            ending = LegClose(error.to_close(), By.RESPONSE)
         self._has_head = True
         self.chunked |= response.body_chunked
         self.traffic.add(len(response.body), from_caller=False)

@@ -12,7 +12,7 @@ from tunnelplane.wire.closes import Close
 from tunnelplane.wire.limits import KIB, MAX_FRAME_BYTES
 
 
-class End(NamedTuple):
+class EndInfo(NamedTuple):
     """What the gateway knows of one end of a tunnel."""
 
     topic: str
@@ -29,7 +29,7 @@ class By(Enum):
     RESPONSE = "the last message of a response, which tells both"
 
 
-class Ending(NamedTuple):
+class LegClose(NamedTuple):
     """A translator's word that a leg must close."""
 
     close: Close
@@ -61,23 +61,25 @@ class Translator(Protocol):
     """The rules for one tunnel's messages. It sends on legs, but never ends one."""
 
     data_type: str
-    caller: End
-    terminator: End
+    caller: EndInfo
+    terminator: EndInfo
     traffic: Traffic
     # On Trio's clock: when `on_deadline` is due. None if it never sets one.
     deadline: float | None
 
     def framing(self, *, to_caller: bool) -> Framing: ...
 
-    def set_terminator(self, terminator: End) -> None: ...
+    def set_terminator(self, terminator: EndInfo) -> None: ...
 
     def start(self, leg: Leg, opening: pb.UpstreamMessage) -> None:
         """The open or request of the caller's leg is about to be passed on."""
 
-    def take(self, leg: Leg, kind: str, message: pb.UpstreamMessage, item: bytes) -> Ending | None:
+    def take(
+        self, leg: Leg, kind: str, message: pb.UpstreamMessage, item: bytes
+    ) -> LegClose | None:
         """Pass on a message, other than a close, from the leg's session."""
 
-    def deliver(self, leg: Leg, kind: str, message: pb.UpstreamMessage) -> Ending | None:
+    def deliver(self, leg: Leg, kind: str, message: pb.UpstreamMessage) -> LegClose | None:
         """Queue a message from the far side for the leg's session."""
 
     def tell(self, leg: Leg, close: Close) -> None:
@@ -87,12 +89,12 @@ class Translator(Protocol):
 
     def on_routed_fin(self, leg: Leg) -> None: ...
 
-    def on_deadline(self, leg: Leg) -> Ending | None: ...
+    def on_deadline(self, leg: Leg) -> LegClose | None: ...
 
     def close_for_lost_session(self, leg: Leg, left_in_order: bool) -> Close: ...
 
 
-FRAME_TOO_LARGE: Final = Ending(
+FRAME_TOO_LARGE: Final = LegClose(
     closes.error(f"a frame is larger than the limit of {MAX_FRAME_BYTES} bytes", "split it")
 )
 
@@ -101,5 +103,5 @@ def fits(payload_size: int, item: bytes) -> bool:
     return payload_size <= MAX_FRAME_BYTES and len(item) <= MAX_FRAME_BYTES + KIB
 
 
-def unexpected(kind: str) -> Ending:
-    return Ending(closes.error(f"unexpected {kind} for this id"))
+def unexpected(kind: str) -> LegClose:
+    return LegClose(closes.error(f"unexpected {kind} for this id"))

@@ -13,8 +13,8 @@ from tunnelplane.gateway.translation.dialects import DatagramAcks, frame_credit_
 from tunnelplane.gateway.translation.translator import (
     FRAME_TOO_LARGE,
     By,
-    End,
-    Ending,
+    EndInfo,
+    LegClose,
     Traffic,
     fits,
     unexpected,
@@ -46,7 +46,9 @@ class TunnelTranslator:
         "traffic",
     )
 
-    def __init__(self, caller: End, protocol: str, max_bytes: int, metrics: GatewayMetrics) -> None:
+    def __init__(
+        self, caller: EndInfo, protocol: str, max_bytes: int, metrics: GatewayMetrics
+    ) -> None:
         self.data_type = DATA
         self.caller = self.terminator = caller
         self.traffic = Traffic()
@@ -62,7 +64,7 @@ class TunnelTranslator:
     def framing(self, *, to_caller: bool) -> Framing:
         return self._framing
 
-    def set_terminator(self, terminator: End) -> None:
+    def set_terminator(self, terminator: EndInfo) -> None:
         self.terminator = terminator
         if not terminator.extended and self._framing is Framing.DATAGRAM:
             self._datagram_acks = DatagramAcks()
@@ -85,7 +87,9 @@ class TunnelTranslator:
 
     # From a leg's session
 
-    def take(self, leg: Leg, kind: str, message: pb.UpstreamMessage, item: bytes) -> Ending | None:
+    def take(
+        self, leg: Leg, kind: str, message: pb.UpstreamMessage, item: bytes
+    ) -> LegClose | None:
         if kind == DATA:
             return self._take_data(leg, message, item)
         may_accept = self.terminator.extended and not (leg.is_caller or self._accepted)
@@ -103,7 +107,7 @@ class TunnelTranslator:
             leg.pass_frame(ACK, message, item)
         return None
 
-    def _take_data(self, leg: Leg, message: pb.UpstreamMessage, item: bytes) -> Ending | None:
+    def _take_data(self, leg: Leg, message: pb.UpstreamMessage, item: bytes) -> LegClose | None:
         frame = message.tunnel_data
         size, fin = len(frame.data), frame.fin
         if not fits(size, item):
@@ -115,23 +119,23 @@ class TunnelTranslator:
         leg.pass_frame(DATA, message, item)
         if leg.is_caller and (credit := self._frame_credit) is not None and not leg.ended:
             if fin and credit.fin_ends_both_ways:
-                return Ending(closes.NORMAL)
+                return LegClose(closes.NORMAL)
             _grant_frames(leg, credit.spend(size))
         return None
 
-    def _count(self, leg: Leg, size: int, *, from_caller: bool) -> Ending | None:
+    def _count(self, leg: Leg, size: int, *, from_caller: bool) -> LegClose | None:
         """Count a frame on the caller's leg, unless it would pass the byte cap."""
         if self._max_bytes:
             leg.unroute_both()
             if self.traffic.from_caller + self.traffic.to_caller + size > self._max_bytes:
                 cause = f"per-tunnel byte cap {self._max_bytes} exceeded"
-                return Ending(closes.over_quota(cause, "raise quotas.proxy.max_tunnel_bytes"))
+                return LegClose(closes.over_quota(cause, "raise quotas.proxy.max_tunnel_bytes"))
         self.traffic.add(size, from_caller=from_caller)
         return None
 
     # To a leg's session
 
-    def deliver(self, leg: Leg, kind: str, message: pb.UpstreamMessage) -> Ending | None:
+    def deliver(self, leg: Leg, kind: str, message: pb.UpstreamMessage) -> LegClose | None:
         match kind:
             case "tunnel_open":
                 # The base protocol hands an open to its terminator inside a data frame.
@@ -142,7 +146,7 @@ class TunnelTranslator:
             case "tunnel_accept" if self.caller.extended:
                 _send_accept(leg, message.tunnel_accept)
             case "tunnel_close":
-                return Ending(Close.from_message(message.tunnel_close), By.FAR_SIDE)
+                return LegClose(Close.from_message(message.tunnel_close), By.FAR_SIDE)
             case "tunnel_data" if leg.is_caller:
                 return self._deliver_to_caller(leg, message.tunnel_data)
             case "tunnel_data":
@@ -153,7 +157,7 @@ class TunnelTranslator:
                 leg.outlet.send_frame(message.tunnel_ack)
         return None
 
-    def _deliver_to_caller(self, leg: Leg, frame: pb.TunnelData) -> Ending | None:
+    def _deliver_to_caller(self, leg: Leg, frame: pb.TunnelData) -> LegClose | None:
         if ending := self._count(leg, len(frame.data), from_caller=False):
             return ending
         leg.outlet.send_frame(frame)
@@ -175,9 +179,9 @@ class TunnelTranslator:
         message = pb.DownstreamMessage(tunnel_close=close.to_message(leg.id))
         leg.outlet.send(message.SerializeToString())
 
-    def on_deadline(self, leg: Leg) -> Ending | None:
+    def on_deadline(self, leg: Leg) -> LegClose | None:
         if not leg.outlet.queued:
-            return Ending(closes.NORMAL)
+            return LegClose(closes.NORMAL)
         self.deadline = trio.current_time() + _SILENT_END_SECONDS
         return None
 

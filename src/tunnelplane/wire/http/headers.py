@@ -26,7 +26,7 @@ _FORBIDDEN_IN_VALUE: Final = re.compile(rb"[\x00\n\x0b\x0c\r]")
 
 
 class Headers(Mapping[str, str]):
-    """Names ignore case. Repeated fields are joined with commas, except by `get_all`."""
+    """A map of header fields that ignores case. Only `get_all` keeps repeated ones apart."""
 
     def __init__(self, fields: Fields) -> None:
         self._fields = tuple(fields)
