@@ -76,6 +76,9 @@ class ApiRequest:
             raise ApiError(409, "lockout", f"this would lock you out, since {cause}", remedy)
 
 
+_Handler = Callable[[ApiRequest], Awaitable[object]]
+
+
 @dataclass(frozen=True)
 class ApiEndpoint:
     """One method and path of the API, with its handler and its types."""
@@ -84,8 +87,24 @@ class ApiEndpoint:
     path: str  # below /api; its last part may be {id}
     name: str  # in the OpenAPI document and in the audit log
     summary: str
-    handler: Callable[[ApiRequest], Awaitable[object]]
+    handler: _Handler
     reply: Any
     query: Any = None
     body: Any = None
     status: int = 200
+
+
+class EndpointList(list[ApiEndpoint]):
+    """A module's endpoints, in the order in which it defines their handlers."""
+
+    def add(
+        self, method: str, path: str, summary: str, *, query: Any = None, body: Any = None
+    ) -> Callable[[_Handler], _Handler]:
+        """A decorator. The handler's name and return type become the endpoint's name and reply."""
+
+        def register(handler: _Handler) -> _Handler:
+            name, reply = handler.__name__, handler.__annotations__["return"]
+            self.append(ApiEndpoint(method, path, name, summary, handler, reply, query, body))
+            return handler
+
+        return register

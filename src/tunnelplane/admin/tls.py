@@ -3,10 +3,7 @@
 import ssl
 
 from tunnelplane.config.admin import AdminTls
-from tunnelplane.net.tls import (
-    TlsFiles,
-    ssl_context,
-)
+from tunnelplane.net.tls import TlsFiles, ssl_context
 
 
 def load_admin_tls(files: AdminTls) -> ssl.SSLContext | None:

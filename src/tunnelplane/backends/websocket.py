@@ -18,10 +18,7 @@ from tunnelplane.core.websocket.records import RecordTunnel
 from tunnelplane.core.websocket.relay import closing_gently, relay
 from tunnelplane.core.websocket.transport import HandshakeError, Transport
 from tunnelplane.net.sockets import describe
-from tunnelplane.net.tls import (
-    TlsSettings,
-    ssl_context,
-)
+from tunnelplane.net.tls import TlsSettings, ssl_context
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import TunnelplaneError

@@ -7,9 +7,7 @@ import click
 
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.logs import configure, printable
-from tunnelplane.net.tls import (
-    TlsFiles,
-)
+from tunnelplane.net.tls import TlsFiles
 
 if TYPE_CHECKING:
     from tunnelplane.config.document import Document

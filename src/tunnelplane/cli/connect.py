@@ -17,9 +17,7 @@ from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.logs import configure, get_logger
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import format_address, listen
-from tunnelplane.net.tls import (
-    TlsFiles,
-)
+from tunnelplane.net.tls import TlsFiles
 
 log = get_logger(__name__)
 

@@ -12,10 +12,7 @@ from tunnelplane.config.document import Document, KeyPath
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.text import read_text
 from tunnelplane.core.pump_choice import open_pump
-from tunnelplane.net.tls import (
-    TlsFileError,
-    TlsFiles,
-)
+from tunnelplane.net.tls import TlsFileError, TlsFiles
 from tunnelplane.net.x509 import expiry_of
 
 

@@ -17,10 +17,7 @@ from tunnelplane.config.addresses import Address, parse_dial_address
 from tunnelplane.config.admin import PASSWORD_VARIABLE
 from tunnelplane.config.text import read_secret
 from tunnelplane.logs import printable
-from tunnelplane.net.tls import (
-    TlsFiles,
-    ssl_context,
-)
+from tunnelplane.net.tls import TlsFiles, ssl_context
 from tunnelplane.wire.errors import UnavailableError
 
 if TYPE_CHECKING:

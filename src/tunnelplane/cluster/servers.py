@@ -10,11 +10,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.logs import get_logger
-from tunnelplane.net.tls import (
-    TlsFileError,
-    TlsFiles,
-    ssl_context,
-)
+from tunnelplane.net.tls import TlsFileError, TlsFiles, ssl_context
 from tunnelplane.wire import closes
 
 log = get_logger(__name__)

@@ -23,9 +23,7 @@ from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import get_logger
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import accept_forever, listen
-from tunnelplane.net.tls import (
-    TlsFiles,
-)
+from tunnelplane.net.tls import TlsFiles
 
 log = get_logger(__name__)
 

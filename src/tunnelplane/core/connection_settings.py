@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Final
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
-from tunnelplane.net.tls import (
-    TlsFiles,
-)
+from tunnelplane.net.tls import TlsFiles
 from tunnelplane.wire.topics import Topic
 
 if TYPE_CHECKING:

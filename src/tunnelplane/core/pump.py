@@ -27,9 +27,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
-from tunnelplane.net.tls import (
-    TlsSettings,
-)
+from tunnelplane.net.tls import TlsSettings
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Headers
 from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MAX_QUEUED_BYTES

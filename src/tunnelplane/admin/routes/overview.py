@@ -7,21 +7,25 @@ from collections.abc import Iterable, Mapping
 from msgspec.structs import asdict
 
 from tunnelplane.admin import replies
-from tunnelplane.admin.endpoints import ApiEndpoint, ApiRequest, Change
+from tunnelplane.admin.endpoints import ApiRequest, Change, EndpointList
 from tunnelplane.admin.overlay import STOPPED
 from tunnelplane.admin.store import Rows
 from tunnelplane.cluster.registries.registry import RegistryUnavailable
 from tunnelplane.gateway.views import merge_services
 from tunnelplane.version import VERSION
 
+ENDPOINTS = EndpointList()
+
 _DENIALS = 50
 
 
-async def _health(request: ApiRequest) -> replies.Health:
+@ENDPOINTS.add("GET", "/health", "Whether it is ready")
+async def get_health(request: ApiRequest) -> replies.Health:
     return replies.Health(request.managed.gateway.why_not_ready() or "ok", VERSION)
 
 
-async def _status(request: ApiRequest) -> replies.Status:
+@ENDPOINTS.add("GET", "/proxy/status", "Totals, services and recent denials")
+async def get_status(request: ApiRequest) -> replies.Status:
     totals, unreachable = await request.managed.gateway.operations.totals()
     here = totals[0]
     denials = (denial for each in totals for denial in each.denials)
@@ -50,7 +54,8 @@ async def _status(request: ApiRequest) -> replies.Status:
     )
 
 
-async def _metrics(request: ApiRequest) -> replies.Metrics:
+@ENDPOINTS.add("GET", "/proxy/metrics", "A snapshot of counts")
+async def get_metrics(request: ApiRequest) -> replies.Metrics:
     gateway, config = request.managed.gateway, request.managed.config
     totals, unreachable = await gateway.operations.totals()
     try:
@@ -80,23 +85,25 @@ async def _metrics(request: ApiRequest) -> replies.Metrics:
     )
 
 
-def _added(parts: Iterable[Mapping[str, int]]) -> dict[str, int]:
-    sums: Counter[str] = Counter()
-    for part in parts:
-        sums.update(part)
-    return dict(sums)
-
-
-async def _start(request: ApiRequest) -> replies.Saved:
+@ENDPOINTS.add("POST", "/proxy/start", "Undo a stop")
+async def start(request: ApiRequest) -> replies.Saved:
     return await _set_running(request, True, "started")
 
 
-async def _stop(request: ApiRequest) -> replies.Saved:
+@ENDPOINTS.add("POST", "/proxy/stop", "Refuse all that is new")
+async def stop(request: ApiRequest) -> replies.Saved:
     if request.managed.shut_down is None:
         return await _set_running(request, False, "stopped: new tunnels and requests are refused")
     request.afterwards = request.managed.shut_down
     request.audit(Change({"running": True}, {"running": False, "shutting_down": True}))
     return replies.Saved(True, False, "this gateway drains and exits", [], replies.RuntimeApply())
+
+
+def _added(parts: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    sums: Counter[str] = Counter()
+    for part in parts:
+        sums.update(part)
+    return dict(sums)
 
 
 async def _set_running(request: ApiRequest, running: bool, message: str) -> replies.Saved:
@@ -108,21 +115,3 @@ async def _set_running(request: ApiRequest, running: bool, message: str) -> repl
 
     _, saved = await request.change(edit, message)
     return saved
-
-
-ENDPOINTS = [
-    ApiEndpoint("GET", "/health", "get_health", "Whether it is ready", _health, replies.Health),
-    ApiEndpoint(
-        "GET",
-        "/proxy/status",
-        "get_status",
-        "Totals, services and recent denials",
-        _status,
-        replies.Status,
-    ),
-    ApiEndpoint(
-        "GET", "/proxy/metrics", "get_metrics", "A snapshot of counts", _metrics, replies.Metrics
-    ),
-    ApiEndpoint("POST", "/proxy/start", "start", "Undo a stop", _start, replies.Saved),
-    ApiEndpoint("POST", "/proxy/stop", "stop", "Refuse all that is new", _stop, replies.Saved),
-]

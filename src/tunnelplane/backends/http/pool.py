@@ -14,10 +14,7 @@ from tunnelplane.core.context import Context
 from tunnelplane.core.timers import Timer
 from tunnelplane.net import sockets
 from tunnelplane.net.socket_stream import EagerStream
-from tunnelplane.net.tls import (
-    TlsSettings,
-    ssl_context,
-)
+from tunnelplane.net.tls import TlsSettings, ssl_context
 from tunnelplane.wire.http.errors import Kind, failure
 
 DIAL_SECONDS: Final = 10.0

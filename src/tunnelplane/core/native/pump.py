@@ -11,10 +11,7 @@ from tunnelplane.core.native.events import serve_events
 from tunnelplane.core.native.link import NativeLink
 from tunnelplane.core.native.port import NativePort
 from tunnelplane.core.pump import Pump, SourceAddress, Stream, StreamHandler, TlsContext
-from tunnelplane.net.tls import (
-    TlsError,
-    TlsSettings,
-)
+from tunnelplane.net.tls import TlsError, TlsSettings
 from tunnelplane.wire.grpc import Headers
 
 

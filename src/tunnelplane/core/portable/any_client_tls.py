@@ -6,10 +6,7 @@ from OpenSSL import SSL, crypto
 
 from tunnelplane.core.portable.tls import StandardContext, TlsFailure
 from tunnelplane.core.pump import LinkFault
-from tunnelplane.net.tls import (
-    TlsSettings,
-    identity_file,
-)
+from tunnelplane.net.tls import TlsSettings, identity_file
 from tunnelplane.wire.limits import KIB
 
 _RECORD_BYTES = 16 * KIB

@@ -14,9 +14,7 @@ from tunnelplane.core.portable.outlet import PortableBudget
 from tunnelplane.core.portable.scheduler import Scheduler
 from tunnelplane.core.portable.tls import Context, StandardContext
 from tunnelplane.core.pump import Pump, SourceAddress, Stream, StreamHandler, TlsContext
-from tunnelplane.net.tls import (
-    TlsSettings,
-)
+from tunnelplane.net.tls import TlsSettings
 from tunnelplane.wire.grpc import Headers
 
 

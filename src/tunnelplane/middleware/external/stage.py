@@ -20,10 +20,7 @@ from tunnelplane.middleware.external import supervisor_pb2 as pb
 from tunnelplane.middleware.external.client import ServiceClient
 from tunnelplane.middleware.external.tokens import Signer
 from tunnelplane.middleware.stages import Stage
-from tunnelplane.net.tls import (
-    TlsFiles,
-    ssl_context,
-)
+from tunnelplane.net.tls import TlsFiles, ssl_context
 
 log = get_logger(__name__)
 
