@@ -12,7 +12,7 @@ import trio
 
 from tunnelplane.client import api, streams, websocket
 from tunnelplane.client.http import requests
-from tunnelplane.client.inbox import ByteInbox, Inbox, until_orderly_close
+from tunnelplane.client.inbox import ByteInbox, Inbox
 from tunnelplane.client.options import (
     DEFAULT_GATEWAY,
     ConnectOptions,
@@ -21,6 +21,7 @@ from tunnelplane.client.options import (
     WebSocketOptions,
 )
 from tunnelplane.client.portal import Portal, open_portal
+from tunnelplane.client.websocket import until_orderly_close
 from tunnelplane.wire.websocket import NORMAL
 
 __all__ = ["Client", "DatagramFlow", "StreamedResponse", "TunnelStream", "WebSocket", "connect"]

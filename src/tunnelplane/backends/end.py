@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import trio
 
 from tunnelplane.backends.choice import Choice
-from tunnelplane.backends.finished_tunnels import SUPERSEDED
+from tunnelplane.backends.finished_tunnels import SUPERSEDED, FinishedTunnel
 from tunnelplane.backends.tunnel_table import UNKNOWN_TOKEN, TunnelTable
 from tunnelplane.core.context import Context
 from tunnelplane.core.session import Session
@@ -37,8 +37,8 @@ class TerminatorEnd:
         choice: Choice,
         table: TunnelTable,
     ) -> None:
-        backend, stamp = choice.backend, request.stamp
-        self.backend = backend
+        self.backend = backend = choice.backend
+        stamp = request.stamp
         self._context = context
         self._choice = choice
         self._table = table
@@ -130,12 +130,11 @@ class TerminatorEnd:
             tunnel.close()
             return
         # The caller finishes on our last ack, and its close is enough for the gateway.
-        session, position = tunnel.session, None
-        if tunnel.token and tunnel.state is not DRAINING:
-            position = tunnel.endpoint.position()
+        session, position = tunnel.session, tunnel.endpoint.position()
+        may_be_resumed = tunnel.token and tunnel.state is not DRAINING
         tunnel.close(tell_peer=False)
-        if position is not None:
-            finished = self._table.finished.add(tunnel.token, tunnel.caller, position)
+        if may_be_resumed:
+            finished = FinishedTunnel(self._table.finished, tunnel.token, tunnel.caller, position)
             finished.await_close(session, tunnel.id)
 
     def _send_accept(self, message: pb.UpstreamMessage) -> None:

@@ -4,7 +4,8 @@ A caller finishes on our last ack. If that is lost with the path, its resume mus
 all arrived, or it would report a failure for a whole transfer.
 """
 
-from collections import deque
+from collections import OrderedDict
+from dataclasses import dataclass
 from typing import Final
 
 import trio
@@ -19,56 +20,36 @@ MAX_LOST_FINISHED: Final = 16_384
 SUPERSEDED: Final = closes.path_lost("resumed on another path")
 
 
+@dataclass(slots=True, eq=False)
 class FinishedTunnel:
     """A finished tunnel's last position. It holds the id until the caller's close arrives."""
 
-    __slots__ = ("_id", "_position", "_session", "_table", "_token", "caller", "expiry")
-
-    def __init__(
-        self, table: "FinishedTunnels", token: str, caller: str, position: pb.TunnelAck
-    ) -> None:
-        self.caller = caller
-        # None while it has a path.
-        self.expiry: float | None = None
-        self._table = table
-        self._token = token
-        self._position = position
-        self._session: Session | None = None
-        self._id = ""
+    table: "FinishedTunnels"
+    token: str
+    caller: str
+    position: pb.TunnelAck
+    session: Session | None = None
+    id: str = ""
 
     def await_close(self, session: Session | None, id: str) -> None:
-        self._session, self._id, self.expiry = session, id, None
+        self.session, self.id = session, id
+        self.table.by_token[self.token] = self
+        self.table.expiries.pop(self.token, None)
         if session:
             session.claim(id, self, resumable=True)
         else:
-            self._table.lose(self)
-
-    def resume(self, session: Session, id: str) -> None:
-        if old := self._release():
-            old.send(pb.UpstreamMessage(tunnel_close=SUPERSEDED.to_message(self._id)))
-        self.await_close(session, id)
-        accept = pb.TunnelAccept(tunnel_id=id, position=self._position, extended=True)
-        session.send(pb.UpstreamMessage(tunnel_accept=accept))
-
-    def forget(self) -> None:
-        self._table.by_token.pop(self._token, None)
+            self.table.expire_later(self.token)
 
     def on_message(self, message: pb.DownstreamMessage) -> None:
-        if message.HasField("tunnel_close"):
+        if self.session and message.HasField("tunnel_close"):
+            self.session.release(self.id)
             self.on_session_end(closes.Close.from_message(message.tunnel_close))
 
     def on_session_end(self, close: closes.Close) -> None:
-        self._release()
         if close.path_lost:
-            self._table.lose(self)
+            self.await_close(None, "")
         else:
-            self.forget()
-
-    def _release(self) -> Session | None:
-        session, self._session = self._session, None
-        if session:
-            session.release(self._id)
-        return session
+            del self.table.by_token[self.token]
 
 
 class FinishedTunnels:
@@ -76,30 +57,29 @@ class FinishedTunnels:
 
     def __init__(self, context: Context) -> None:
         self.by_token: dict[str, FinishedTunnel] = {}
+        # When each of those that have lost their paths is forgotten, the soonest first.
+        self.expiries: OrderedDict[str, float] = OrderedDict()
         self._context = context
-        self._lost: deque[tuple[float, FinishedTunnel]] = deque()
 
-    def add(self, token: str, caller: str, position: pb.TunnelAck) -> FinishedTunnel:
-        finished = self.by_token[token] = FinishedTunnel(self, token, caller, position)
-        return finished
-
-    def lose(self, finished: FinishedTunnel) -> None:
-        finished.expiry = trio.current_time() + self._context.resume_grace
-        self._lost.append((finished.expiry, finished))
+    def expire_later(self, token: str) -> None:
+        self.expiries[token] = trio.current_time() + self._context.resume_grace
         self._expire()
 
     def answer(self, session: Session, request: pb.TunnelOpen) -> bool:
         """Answer a resume, if it is for a tunnel that this caller has finished here."""
         self._expire()
-        finished = self.by_token.get(request.session_token)
+        finished, id = self.by_token.get(request.session_token), request.tunnel_id
         if finished is None or finished.caller != request.stamp.caller_topic:
             return False
-        finished.resume(session, request.tunnel_id)
+        if finished.session:
+            finished.session.release(finished.id)
+            finished.session.send_close(finished.id, SUPERSEDED)
+        finished.await_close(session, id)
+        accept = pb.TunnelAccept(tunnel_id=id, position=finished.position, extended=True)
+        session.send(pb.UpstreamMessage(tunnel_accept=accept))
         return True
 
     def _expire(self) -> None:
-        now = trio.current_time()
-        while self._lost and (len(self._lost) > MAX_LOST_FINISHED or self._lost[0][0] <= now):
-            expiry, finished = self._lost.popleft()
-            if finished.expiry == expiry:
-                finished.forget()
+        now, lost = trio.current_time(), self.expiries
+        while lost and (len(lost) > MAX_LOST_FINISHED or next(iter(lost.values())) <= now):
+            del self.by_token[lost.popitem(last=False)[0]]

@@ -1,6 +1,8 @@
 """TCP and UDP backends."""
 
 import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Final
 
 import trio
@@ -19,16 +21,22 @@ def dial_failure(end: TerminatorEnd, cause: str, error: OSError | None = None) -
     )
 
 
+@contextmanager
+def dialling(end: TerminatorEnd, deadline: float) -> Iterator[None]:
+    """Refuse the tunnel if the block meets an OSError or its deadline."""
+    try:
+        with end.dial_scope(deadline) as scope:
+            yield
+    except OSError as error:
+        end.refuse(dial_failure(end, describe(error), error))
+    if scope.cancelled_caught and not end.tunnel.failure:
+        end.refuse(dial_failure(end, f"no answer within {DIAL_SECONDS:g} s"))
+
+
 async def connect(end: TerminatorEnd, started: socket.socket | None) -> socket.socket | None:
     """Dial, or wait for the dial that has `started`. Then accept or refuse the tunnel."""
-    with end.dial_scope(trio.current_time() + DIAL_SECONDS):
-        try:
-            sock = await (finish_dial(started) if started else end.dial())
-        except OSError as error:
-            end.refuse(dial_failure(end, describe(error), error))
-            return None
+    with dialling(end, trio.current_time() + DIAL_SECONDS):
+        sock = await (finish_dial(started) if started else end.dial())
         end.accept()
         return sock
-    if not end.tunnel.failure:
-        end.refuse(dial_failure(end, f"no answer within {DIAL_SECONDS:g} s"))
     return None

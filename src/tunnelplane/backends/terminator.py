@@ -60,7 +60,7 @@ class Terminator:
 
     def stop(self) -> None:
         """Reset the tunnels that have no task. The others end with the nursery."""
-        self._carrier.stop()
+        self._carrier.close()
         self._http.replace_backends(())
 
     async def drain(self, seconds: float) -> None:
@@ -86,7 +86,7 @@ class Terminator:
         if refusal:
             self._context.stats.count_open(Labels("terminator", kind), refusal.result_name)
             log_close(self._throttle, "tunnel refused", refusal, caller=request.stamp.caller_topic)
-            session.send(pb.UpstreamMessage(tunnel_close=refusal.to_message(request.tunnel_id)))
+            session.send_close(request.tunnel_id, refusal)
 
     def _start(self, session: Session, request: pb.TunnelOpen, kind: str) -> closes.Close | None:
         choice, stamp = self._choose(kind, request.remote_hint, request.backend_name), request.stamp
@@ -102,7 +102,7 @@ class Terminator:
         self._ends[end.tunnel] = end
         try:
             sock = self._context.dialler.start_dial(end.backend)
-        except OSError:
+        except Exception:
             sock = None  # The task tries again, and reports why it fails.
         if sock and is_connected(sock):
             end.accept()

@@ -5,6 +5,7 @@ suspended or is delivering its last bytes. Only the terminator can count those.
 """
 
 from collections import defaultdict
+from dataclasses import dataclass, field
 from typing import Final, Protocol
 
 from tunnelplane.backends.finished_tunnels import FinishedTunnels
@@ -29,15 +30,13 @@ class Resumable(Protocol):
     def resume(self, session: Session, request: pb.TunnelOpen) -> closes.Close | None: ...
 
 
+@dataclass(slots=True)
 class _Share:
     """One workspace's part of the table."""
 
-    __slots__ = ("count", "suspended")
-
-    def __init__(self) -> None:
-        self.count = 0
-        # Longest suspended first.
-        self.suspended: dict[Tunnel, None] = {}
+    count: int = 0
+    # Longest suspended first.
+    suspended: dict[Tunnel, None] = field(default_factory=dict)
 
 
 class TunnelTable:

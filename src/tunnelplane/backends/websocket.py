@@ -13,11 +13,10 @@ import trio
 from trio_websocket import WebSocketConnection, wrap_client_stream
 
 from tunnelplane.backends.end import TerminatorEnd
-from tunnelplane.backends.sockets import DIAL_SECONDS, dial_failure
+from tunnelplane.backends.sockets import DIAL_SECONDS, dial_failure, dialling
 from tunnelplane.core.websocket.records import RecordTunnel
 from tunnelplane.core.websocket.relay import closing_gently, relay
 from tunnelplane.core.websocket.transport import HandshakeError, Transport
-from tunnelplane.net.sockets import describe
 from tunnelplane.net.tls import TlsSettings, ssl_context
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -66,12 +65,10 @@ async def join_websocket(end: TerminatorEnd, request: pb.TunnelOpen) -> None:
 
 @contextmanager
 def _dialling(end: TerminatorEnd, deadline: float) -> Iterator[None]:
-    """Turn a failure within the block into the tunnel's refusal."""
+    """Turn a failure of the dial, TLS or the upgrade into the tunnel's refusal."""
     try:
-        with end.dial_scope(deadline) as scope:
+        with dialling(end, deadline):
             yield
-    except OSError as error:
-        end.refuse(dial_failure(end, describe(error), error))
     except trio.BrokenResourceError as error:
         end.refuse(_tls_failure(end, error.__cause__))
     except ProxyError as error:
@@ -80,9 +77,6 @@ def _dialling(end: TerminatorEnd, deadline: float) -> Iterator[None]:
         name = end.backend.name
         close = refusal(name, error.status) if error.status else dial_failure(end, str(error))
         end.refuse(close)
-    else:
-        if scope.cancelled_caught and not end.tunnel.failure:
-            end.refuse(dial_failure(end, f"no answer within {DIAL_SECONDS:g} s"))
 
 
 def _tls_failure(end: TerminatorEnd, error: BaseException | None) -> closes.Close:

@@ -1,15 +1,13 @@
 """What has been received in Trio for a caller outside it."""
 
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable
 from typing import Generic, TypeVar
 
 import trio
 
 from tunnelplane.client.portal import Portal
 from tunnelplane.client.streams import checked_size
-from tunnelplane.wire.websocket import GOING_AWAY, NO_CODE, NORMAL, WebSocketClosedError
 
 T = TypeVar("T")
 
@@ -63,13 +61,3 @@ class ByteInbox(Inbox[bytes | memoryview]):
         if len(data) > size:
             self._items.appendleft(memoryview(data)[size:])
         return bytes(data[:size])
-
-
-@contextmanager
-def until_orderly_close() -> Iterator[None]:
-    """Swallow the closes at which iteration over a WebSocket ends."""
-    try:
-        yield
-    except WebSocketClosedError as error:
-        if error.code not in (NORMAL, GOING_AWAY, NO_CODE):
-            raise

@@ -1,6 +1,7 @@
 """A WebSocket tunnel that the application reads and writes itself."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Final, Self
 
@@ -108,12 +109,9 @@ class WebSocket(trio.abc.AsyncResource):
 
     async def __anext__(self) -> Message:
         """Iteration ends at a close with code 1000, 1001 or none. Any other is raised."""
-        try:
+        with until_orderly_close():
             return await self.get_message()
-        except WebSocketClosedError as error:
-            if error.code in (NORMAL, GOING_AWAY, NO_CODE):
-                raise StopAsyncIteration from None
-            raise
+        raise StopAsyncIteration
 
     async def aclose(self, code: int = NORMAL, reason: str = "") -> None:
         """Close behind what was sent, and wait for the backend to answer."""
@@ -166,3 +164,13 @@ class WebSocket(trio.abc.AsyncResource):
         # What was written still reaches the backend, whenever it reads.
         self._tunnel.close()
         scope.cancel()
+
+
+@contextmanager
+def until_orderly_close() -> Iterator[None]:
+    """Swallow the closes at which iteration over a WebSocket ends."""
+    try:
+        yield
+    except WebSocketClosedError as error:
+        if error.code not in (NORMAL, GOING_AWAY, NO_CODE):
+            raise

@@ -2,17 +2,18 @@
 
 import socket
 from collections.abc import AsyncIterator, Mapping
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, closing
 from typing import Final
 
 import trio
 
 from tunnelplane.config.addresses import Address
 from tunnelplane.connect_proxy.streams import Watcher
-from tunnelplane.core.carry import open_carrier
+from tunnelplane.core.carry import Carrier
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.tunnel import State, Tunnel
 from tunnelplane.forwards.tunnels import Caller, Target
+from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import describe, dial, dial_remedy, prepare
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import DialFailedError
@@ -69,7 +70,8 @@ async def _through_gateway(
             watcher.scope.cancel()
 
     with near, far, far.dup() as copy:
-        async with open_carrier(on_done) as carrier:
+        async with open_background() as nursery, AsyncExitStack() as stack:
+            carrier = stack.enter_context(closing(Carrier(nursery, on_done)))
             carrier.carry(tunnel := caller.open(session), copy)
             await tunnel.wait_while(State.OPENING)
             if tunnel.failure and not tunnel.failure.is_normal:

@@ -3,14 +3,12 @@
 import socket
 import struct
 import sys
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Callable
 from typing import Final
 
 import trio
 
 from tunnelplane.core.tunnel import Tunnel
-from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import set_reset_on_close
 from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
@@ -26,7 +24,7 @@ class Carrier:
     """The tunnels of one listener or terminator that are joined to sockets. It owns both.
 
     A tunnel gets a task only if its socket must be flushed or must linger. `on_done` is called
-    once the tunnel is released and its socket closed.
+    once the tunnel is released and its socket closed. Call `close` before `nursery` ends.
     """
 
     def __init__(self, nursery: trio.Nursery, on_done: Callable[[Tunnel], None]) -> None:
@@ -44,7 +42,7 @@ class Carrier:
             tunnel.on_closed = self._on_closed
             tunnel.endpoint.attach(sock)
 
-    def stop(self) -> None:
+    def close(self) -> None:
         """Reset the tunnels that are open. Those that have closed belong to a task."""
         self._stopped = True
         for tunnel in [tunnel for tunnel in self.sockets if not tunnel.failure]:
@@ -76,8 +74,14 @@ class Carrier:
             self._close_socket(tunnel)
 
     async def _linger_and_close(self, tunnel: Tunnel, sock: socket.socket) -> None:
+        start = trio.current_time()
         try:
-            await _linger(sock)
+            while _still_sending(sock):
+                patience = _MAX_LINGER_SECONDS if _unsent_bytes(sock) else _LINGER_SECONDS
+                if trio.current_time() - start > patience:
+                    return
+                with trio.move_on_after(_LINGER_SECONDS):
+                    await trio.lowlevel.wait_readable(sock)
         finally:
             self._close_socket(tunnel)
 
@@ -90,33 +94,12 @@ class Carrier:
             self._on_done(tunnel)
 
 
-@asynccontextmanager
-async def open_carrier(on_done: Callable[[Tunnel], None]) -> AsyncIterator[Carrier]:
-    """When the block ends, every tunnel is reset and every socket closed."""
-    async with open_background() as nursery:
-        carrier = Carrier(nursery, on_done)
-        try:
-            yield carrier
-        finally:
-            carrier.stop()
-
-
 def _take_back(tunnel: Tunnel, sock: socket.socket) -> None:
     """Take the socket back from the pump, and settle whether closing it will reset it."""
     # Once the fin is delivered a reset tells nothing, and could only destroy data.
     if tunnel.finished or tunnel.endpoint.position().fin:
         set_reset_on_close(sock, False)
     tunnel.release()
-
-
-async def _linger(sock: socket.socket) -> None:
-    start = trio.current_time()
-    while _still_sending(sock):
-        patience = _MAX_LINGER_SECONDS if _unsent_bytes(sock) else _LINGER_SECONDS
-        if trio.current_time() - start > patience:
-            return
-        with trio.move_on_after(_LINGER_SECONDS):
-            await trio.lowlevel.wait_readable(sock)
 
 
 def _still_sending(sock: socket.socket) -> bool:

@@ -7,13 +7,12 @@ import trio
 
 from tunnelplane.core.pump import Budget, Ending, EndpointEnd, EndpointOptions, Stream
 from tunnelplane.wire import closes
-from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 _CLOSED_BY_PEER: Final = closes.reset("the other end has closed the tunnel")
 
 
-def close_for(end: EndpointEnd, max_bytes: int, limit_key: str) -> closes.Close:
+def close_for(end: EndpointEnd, max_bytes: int) -> closes.Close:
     """The close that tells the peer why an endpoint stopped."""
     match end.ending:
         case Ending.FINISHED:
@@ -22,7 +21,7 @@ def close_for(end: EndpointEnd, max_bytes: int, limit_key: str) -> closes.Close:
             return closes.reset(f"socket error: {os.strerror(end.errno)}")
         case Ending.BYTE_LIMIT:
             return closes.over_quota(
-                f"tunnel byte cap {max_bytes} exceeded", f"raise {limit_key}, or set it to -1"
+                f"tunnel byte cap {max_bytes} exceeded", "raise max_bytes, or set it to -1"
             )
         case Ending.GAP:
             return closes.error("data was lost on the way", "check the gateways and their broker")
@@ -35,10 +34,9 @@ def close_for(end: EndpointEnd, max_bytes: int, limit_key: str) -> closes.Close:
 class Channel:
     """An endpoint that tasks can wait on. Once it has failed, they get a TunnelplaneError."""
 
-    __slots__ = ("_received_fin", "_waiting", "endpoint", "failure")
-
     def __init__(self, stream: Stream, id: str, options: EndpointOptions, budget: Budget) -> None:
         self.failure: closes.Close | None = None
+        self.options = options
         self._received_fin = False
         # Made on demand, since no task waits on an endpoint that has a socket.
         self._waiting: trio.lowlevel.ParkingLot | None = None
@@ -62,10 +60,6 @@ class Channel:
         """Sending fails from now on. Receiving fails once what has arrived is read."""
         self.failure = self.failure or close
         self.wake()
-
-    def send_message(self, message: pb.UpstreamMessage) -> None:
-        """Send behind the data that has been written."""
-        self.endpoint.send(message.SerializeToString())
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         """If this is cancelled, a part of `data` may have been sent."""
@@ -117,5 +111,5 @@ class Channel:
 
     def _failure(self) -> closes.Close | None:
         if self.failure is None and (end := self.endpoint.end):
-            return close_for(end, 0, "the limit")
+            return close_for(end, self.options.max_bytes)
         return self.failure

@@ -78,8 +78,11 @@ class Session:
             await self._emptied.park()
 
     def send(self, message: pb.UpstreamMessage) -> None:
-        """Send ahead of all data. `Channel.send_message` keeps the order instead."""
+        """Send ahead of all data. `Endpoint.send` keeps the order instead."""
         self.stream.send(message.SerializeToString())
+
+    def send_close(self, id: str, close: closes.Close) -> None:
+        self.send(pb.UpstreamMessage(tunnel_close=close.to_message(id)))
 
     def new_id(self) -> str:
         # A base gateway may still know the ids of this identity's last session.

@@ -35,8 +35,10 @@ _FINISHED: Final = Ending.FINISHED
 _throttle_drops: Final = Throttle(interval=10)
 
 
-def log_close(throttle: Throttle, event: str, close: closes.Close, **fields: object) -> None:
+def log_close(throttle: Throttle, event: str, close: closes.Close | None, **fields: object) -> None:
     """Log an abnormal end. A peer's reset is ordinary, so only one with a remedy is a warning."""
+    if close is None or close.is_normal:
+        return
     if close.remedy or close.kind is not closes.CloseKind.RESET:
         throttle(log.warning, event, **fields, cause=close.text, remedy=close.remedy)
     else:
@@ -103,34 +105,6 @@ class Tunnel(Channel):
     An owner that sets `on_closed` must call that; without one, it is released once it is read.
     """
 
-    __slots__ = (
-        "_budget",
-        "_context",
-        "_dropped",
-        "_drops_due",
-        "_held",
-        "_idle_timeout",
-        "_moved",
-        "_moves",
-        "_quiet_since",
-        "_released",
-        "_role",
-        "_timer",
-        "accept",
-        "caller",
-        "carries_datagrams",
-        "finished",
-        "id",
-        "labels",
-        "loss",
-        "on_closed",
-        "options",
-        "session",
-        "started",
-        "state",
-        "token",
-    )
-
     def __init__(
         self,
         context: Context,
@@ -148,7 +122,6 @@ class Tunnel(Channel):
         self.id = id
         # None while the gateway does not know the id.
         self.session: Session | None = session
-        self.options = options
         self.carries_datagrams = options.framing is _DATAGRAM
         self.labels = labels
         self.caller = caller
@@ -203,15 +176,15 @@ class Tunnel(Channel):
             # What was written cannot follow, so a resume under way must not end cleanly.
             self._tell_gateway(STOPPED if close.is_normal else close)
         elif tell_peer and self.session:
-            self.send_message(pb.UpstreamMessage(tunnel_close=close.to_message(self.id)))
+            message = pb.UpstreamMessage(tunnel_close=close.to_message(self.id))
+            self.endpoint.send(message.SerializeToString())
         self._end(close)
 
     def reset(self, close: closes.Close) -> None:
         """End now and drop what is queued, unless it has closed. Then release it."""
         if self._released:
             return
-        if self._held:
-            self.hold(0)
+        self.hold(0)
         self._released = True
         if self.carries_datagrams:
             self._report_drops(self.endpoint.counts())
@@ -309,7 +282,7 @@ class Tunnel(Channel):
             self.finished = True
             self._role.on_finished(self)
         else:
-            self.close(close_for(end, self.options.max_bytes, "max_bytes"))
+            self.close(close_for(end, self.options.max_bytes))
 
     def _on_close(self, close: closes.Close) -> None:
         self._give_up_id()
@@ -396,7 +369,7 @@ class Tunnel(Channel):
 
     def _tell_gateway(self, close: closes.Close) -> None:
         if self.session:
-            self.session.send(pb.UpstreamMessage(tunnel_close=close.to_message(self.id)))
+            self.session.send_close(self.id, close)
             self._give_up_id()
 
     def _idle_limit(self) -> float:

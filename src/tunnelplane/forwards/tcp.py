@@ -1,13 +1,13 @@
 """Giving each connection to a local stream socket a TCP tunnel."""
 
 import socket
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import ExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Sequence
+from contextlib import ExitStack, asynccontextmanager, closing, suppress
 from typing import Final
 
 import trio
 
-from tunnelplane.core.carry import Carrier, open_carrier
+from tunnelplane.core.carry import Carrier
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.tunnel import Tunnel, log_close
 from tunnelplane.forwards.tunnels import Caller, Target
@@ -30,44 +30,29 @@ async def forward_tcp(
     connection: Connection, listeners: Sequence[socket.socket], target: Target
 ) -> AsyncIterator[None]:
     """Serve during the block. If it ends without an error, what was written is still carried."""
-    throttle, where = Throttle(burst=20), {"target": target.topic, "hint": target.remote_hint}
-
-    def on_done(tunnel: Tunnel) -> None:
-        if tunnel.failure and not tunnel.failure.is_normal:
-            log_close(throttle, "tunnel failed", tunnel.failure, **where)
-
-    def on_error(error: TunnelplaneError) -> None:
-        throttle(log.warning, "tunnel failed", **where, cause=error.cause, remedy=error.remedy)
-
-    async with open_carrier(on_done) as carrier, open_background() as waiting:
-        forwarder = _Forwarder(connection, target, carrier, waiting, on_error)
-        async with open_background() as accepting:
-            accepting.start_soon(accept_forever, listeners, forwarder.serve)
-            yield
-        # A connection may have been made, used and closed, and still wait to be accepted.
-        for listener in listeners:
-            with suppress(OSError):
-                for _ in range(_MAX_LAST_ACCEPTS):
-                    forwarder.serve(prepare(listener.accept()[0]))
-        await forwarder.settle()
+    async with open_background() as nursery:
+        with closing(_Forwarder(connection, target, nursery)) as forwarder:
+            async with open_background() as accepting:
+                accepting.start_soon(accept_forever, listeners, forwarder.serve)
+                yield
+            # A connection may have been made, used and closed, and still wait to be accepted.
+            for listener in listeners:
+                with suppress(OSError):
+                    for _ in range(_MAX_LAST_ACCEPTS):
+                        forwarder.serve(prepare(listener.accept()[0]))
+            await forwarder.settle()
 
 
 class _Forwarder:
     """One TCP listener's caller. A socket needs a task only while it waits for a session."""
 
-    def __init__(
-        self,
-        connection: Connection,
-        target: Target,
-        carrier: Carrier,
-        nursery: trio.Nursery,
-        on_error: Callable[[TunnelplaneError], None],
-    ) -> None:
+    def __init__(self, connection: Connection, target: Target, nursery: trio.Nursery) -> None:
         self._connection = connection
         self._caller = Caller(connection, target.to_open(pb.TunnelOpen.TCP))
-        self._carrier = carrier
+        self._carrier = Carrier(nursery, self._on_done)
         self._nursery = nursery
-        self._on_error = on_error
+        self._where = {"target": target.topic, "hint": target.remote_hint}
+        self._throttle = Throttle(burst=20)
         # Each event is set once its socket has a tunnel, or has been closed.
         self._waiting: dict[socket.socket, trio.Event] = {}
 
@@ -104,6 +89,12 @@ class _Forwarder:
                 "check the backend and the gateway, and send it again",
             )
 
+    def close(self) -> None:
+        self._carrier.close()
+
+    def _on_done(self, tunnel: Tunnel) -> None:
+        log_close(self._throttle, "tunnel failed", tunnel.failure, **self._where)
+
     def _busy_tunnels(self) -> list[Tunnel]:
         pairs = self._carrier.sockets.items()
         return [one for one, sock in pairs if not one.failure and _has_more_to_send(one, sock)]
@@ -115,7 +106,8 @@ class _Forwarder:
                 self._carrier.carry(self._caller.open(await self._caller.get_session()), sock)
                 on_failure.pop_all()
         except TunnelplaneError as error:
-            self._on_error(error)
+            fields = self._where | {"cause": error.cause, "remedy": error.remedy}
+            self._throttle(log.warning, "tunnel failed", **fields)
         finally:
             self._waiting.pop(sock).set()
 

@@ -87,5 +87,4 @@ class _Forwarder:
                 subprotocol=opened.subprotocol, extra_headers=opened.fields
             )
             await relay(opened.records, local, transport)
-        if tunnel.failure and not tunnel.failure.is_normal:
-            log_close(self._throttle, "tunnel failed", tunnel.failure, **self._where)
+        log_close(self._throttle, "tunnel failed", tunnel.failure, **self._where)

@@ -82,15 +82,21 @@ def raise_descriptor_limit() -> None:
 def prepare(sock: socket.socket) -> socket.socket:
     """Make a connected stream socket fit for a pump."""
     sock.setblocking(False)
-    with suppress(OSError):  # A Unix socket has no such option.
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    _try_option(sock, socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return sock
 
 
 def set_reset_on_close(sock: socket.socket, reset: bool) -> None:
     """While set, a close resets the connection, even the kernel's close after `kill -9`."""
-    with suppress(OSError):
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack(_LINGER_FORMAT, reset, 0))
+    _try_option(sock, socket.SOL_SOCKET, socket.SO_LINGER, struct.pack(_LINGER_FORMAT, reset, 0))
+
+
+def _try_option(sock: socket.socket, level: int, option: int, value: int | bytes) -> None:
+    """Not every kind of socket has every option. `suppress` would cost more than the call."""
+    try:
+        sock.setsockopt(level, option, value)
+    except OSError:
+        return
 
 
 async def dial(host: str, port: int) -> socket.socket:
@@ -158,8 +164,7 @@ async def dial_datagram(host: str, port: int) -> socket.socket:
 
 def _prepare_datagram(sock: socket.socket) -> None:
     sock.setblocking(False)
-    with suppress(OSError):
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _DATAGRAM_BUFFER_BYTES)
+    _try_option(sock, socket.SOL_SOCKET, socket.SO_RCVBUF, _DATAGRAM_BUFFER_BYTES)
 
 
 @contextmanager

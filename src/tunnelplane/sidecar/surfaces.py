@@ -101,7 +101,11 @@ class Sidecar:
         """Find a bad key or certificate now, and not when the link is next lost."""
         settings.credentials()
         if tls := settings.tls():
-            tls.load(self.connection.context.pump.tls_context)
+            try:
+                tls.load(self.connection.context.pump.tls_context)
+            except ConfigError as error:
+                cause, remedy = error.cause, error.remedy
+                raise ConfigError(cause, remedy, file=error.file, key="gateway.tls") from None
 
 
 def _settings(config: SidecarConfig) -> Settings:

@@ -146,8 +146,7 @@ class CallerRequest(HttpExchange):
     def tell_peer(self, error: ProxyError) -> None:
         # The base protocol cannot cancel.
         if self.session.extended:
-            close = closes.reset(error.cause, error.remedy)
-            self.session.send(pb.UpstreamMessage(tunnel_close=close.to_message(self.id)))
+            self.session.send_close(self.id, closes.reset(error.cause, error.remedy))
 
     def on_failure(self) -> None:
         self._answered.set()

@@ -116,7 +116,7 @@ class RelayServer:
                 pass
             _hand_over(sandbox, local_id, session, head, self.upstream.rules)
         elif isinstance(head, pb.TunnelOpen):
-            session.send(pb.UpstreamMessage(tunnel_close=_NOBODY.to_message(head.tunnel_id)))
+            session.send_close(head.tunnel_id, _NOBODY)
         else:
             response = failed_response(_NOBODY, head.request_id)
             session.send(pb.UpstreamMessage(proxy_http_response=response))
