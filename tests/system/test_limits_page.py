@@ -34,6 +34,7 @@ ROWS = {
     "Queued from a sender": "wire.limits: MAX_QUEUED_BYTES",
     "Memory of each caller": "wire.limits: CALLER_MEMORY_BYTES",
     "Waiting out": "core.context: DEFAULT_RESUME_GRACE_SECONDS",
+    "Budgets kept": "core.budget: MAX_IDLE_BUDGETS IDLE_BUDGET_SECONDS",
     "Finished tunnels": "backends.finished_tunnels: MAX_LOST_FINISHED",
     "A reader who leaves": "core.tunnel: MAX_DRAIN_STALL_SECONDS",
     "Sticky bindings": "cluster.bindings: MAX_BINDINGS_PER_KEY",

@@ -123,7 +123,7 @@ class _Held(Generic[T]):
         if self._error:
             raise self._error
 
-    async def abort(self) -> None:
+    async def cancel(self) -> None:
         self._scope.cancel()
         if self._started:
             await self._exited.wait()
@@ -166,34 +166,34 @@ class Portal:
     ) -> T:
         """Block until `function(*args)` has run. After `timeout` seconds, raise TimeoutError."""
         done = _Signal()
-        call = _Job(partial(function, *args), done.set, timeout)
+        job = _Job(partial(function, *args), done.set, timeout)
         self._check_process()
         try:
-            self._submit(call)
+            self._submit(job)
             done.wait()
         except BaseException:
             settled = _Signal()
-            self._submit(_Job(partial(call.abandon, undo), settled.set))
+            self._submit(_Job(partial(job.abandon, undo), settled.set))
             settled.wait()
             raise
-        return call.unwrap()
+        return job.unwrap()
 
     async def call_from_asyncio(
         self, function: Callable[..., Awaitable[T]], *args: object, undo: Undo[T] | None = None
     ) -> T:
         done = _AsyncioSignal()
-        call = _Job(partial(function, *args), done.set)
+        job = _Job(partial(function, *args), done.set)
         self._check_process()
-        self._submit(call)
+        self._submit(job)
         try:
             await done.wait()
         except BaseException as error:
             if not isinstance(error, GeneratorExit):
                 settled = _AsyncioSignal()
-                self._submit(_Job(partial(call.abandon, undo), settled.set))
+                self._submit(_Job(partial(job.abandon, undo), settled.set))
                 await settled.wait()
             raise
-        return call.unwrap()
+        return job.unwrap()
 
     @contextmanager
     def enter(self, manager: AbstractAsyncContextManager[T]) -> Iterator[T]:
@@ -206,7 +206,7 @@ class Portal:
         except BaseException:
             if self._is_usable:
                 with suppress(trio.ClosedResourceError):
-                    self.call(held.abort)
+                    self.call(held.cancel)
             raise
 
     @asynccontextmanager
@@ -219,7 +219,7 @@ class Portal:
         except BaseException:
             if self._is_usable:
                 with suppress(trio.ClosedResourceError):
-                    await self.call_from_asyncio(held.abort)
+                    await self.call_from_asyncio(held.cancel)
             raise
 
     @property
@@ -232,19 +232,19 @@ class Portal:
                 "this tunnelplane client belongs to another process; connect after the fork"
             )
 
-    def _submit(self, call: _Job[T]) -> None:
+    def _submit(self, job: _Job[T]) -> None:
         def start() -> None:
             if self._stopping:
-                call.notify()
+                job.notify()
             else:
-                call.started = True
-                self._nursery.start_soon(call.run)
+                job.started = True
+                self._nursery.start_soon(job.run)
 
         assert self._token is not None
         try:
             self._token.run_sync_soon(start)
         except trio.RunFinishedError:
-            call.notify()
+            job.notify()
 
     def _start(self) -> None:
         self._thread.start()
