@@ -38,3 +38,9 @@ def test_a_key_given_in_place_of_its_path_is_not_shown(good):
     with pytest.raises(TlsFileError) as raised:
         TlsFiles(True, good["certificate"], secret).load(ssl_context)
     assert secret.splitlines()[1] not in str(raised.value)
+
+
+def test_a_bundles_comments_may_be_in_any_encoding(good, tmp_path):
+    bundle = tmp_path / "bundle.pem"
+    bundle.write_bytes("# Autorité\n".encode("latin-1") + good["ca"].read_bytes())
+    assert TlsFiles(False, ca=bundle).load(ssl_context).cert_store_stats()["x509"] == 1

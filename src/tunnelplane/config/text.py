@@ -25,7 +25,9 @@ _REMEDIES: dict[type[OSError], str] = {
 }
 
 
-def read_text(path: str | os.PathLike[str], limit: int = MAX_TEXT_BYTES) -> str:
+def read_text(
+    path: str | os.PathLike[str], limit: int = MAX_TEXT_BYTES, errors: str = "strict"
+) -> str:
     """The file's text, with no byte-order mark, `\\n` line ends and no spaces before them."""
     if "-----BEGIN" in os.fspath(path):  # It may be a private key, so it is not shown.
         raise ConfigError("a PEM file's content is given in place of its name", "give its path")
@@ -40,7 +42,7 @@ def read_text(path: str | os.PathLike[str], limit: int = MAX_TEXT_BYTES) -> str:
         raise ConfigError(cause, "check that it is the right file", file=path)
     encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, errors)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding).count("\n") + 1
         cause = f"is not valid {encoding.upper()} text"

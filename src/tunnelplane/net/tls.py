@@ -96,7 +96,8 @@ class TlsFiles:
     def _read(self, part: TlsPart) -> str | None:
         path: Path | None = getattr(self, part)
         try:
-            return read_text(path) if path else None
+            # PEM is ASCII, but the comments of a CA bundle may be in any encoding.
+            return read_text(path, errors="ignore") if path else None
         except ConfigError as error:
             # The error has no file where the path may be a key's content.
             raise TlsFileError(
