@@ -1,10 +1,12 @@
 """What may happen to an open while it waits for a cluster's registry."""
 
 import pytest_trio
+import trio
 
 from testbed.parts import eventually
 from tests.gateway.fixtures import on_both_pumps
-from tests.gateway.rig import DistantRegistry, Reason, key
+from tests.gateway.rig import CALLER, SERVICE, DistantRegistry, Reason, key
+from tunnelplane.gateway.dispatcher import Dispatcher
 
 
 @pytest_trio.trio_fixture
@@ -92,3 +94,36 @@ async def test_a_key_that_is_revoked_after_its_caller_has_left_starts_nothing(
     await eventually(lambda: not session.deciding_count)
     await service.expect_nothing()
     await assert_all_is_given_back(node)
+
+
+@on_both_pumps
+async def test_no_route_stands_while_frames_from_before_the_login_are_replayed(rig, monkeypatch):
+    """The pump would pass a new frame along such a route, ahead of them."""
+    node = await rig.start()
+    service = await node.connect(SERVICE)
+    allowances, on_message = [], Dispatcher.on_message
+    release, claim = trio.Event(), node.registry.claim
+
+    async def claim_later(*arguments):
+        await release.wait()
+        return await claim(*arguments)
+
+    def record(self, session, item):
+        on_message(self, session, item)
+        allowances.extend(each.route_allowance() for each in node.gateway.tunnels.started.values())
+
+    monkeypatch.setattr(node.registry, "claim", claim_later)
+    monkeypatch.setattr(Dispatcher, "on_message", record)
+    caller = await node.dial()
+    caller.init(CALLER)
+    caller.open()
+    caller.data("t", b"early")
+    assert await caller.link.wait_heard() and await caller.link.wait_heard()
+    await service.sync()
+    release.set()
+    await service.expect_open()
+    assert (await service.expect("tunnel_data")).data == b"early"
+    assert allowances[0] is None
+    caller.data("t", b"later")
+    await service.expect("tunnel_data")
+    assert allowances[-1] == 0

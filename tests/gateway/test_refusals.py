@@ -3,6 +3,7 @@ import pytest
 from testbed.parts import eventually
 from tests.gateway.rig import CALLER, SERVICE, DistantRegistry, Reason, assert_carries, establish
 from tunnelplane.gateway import opener, session
+from tunnelplane.gateway.audit.log import AuditLog
 from tunnelplane.wire import closes
 from tunnelplane.wire.limits import KIB
 
@@ -141,3 +142,24 @@ async def test_a_flood_of_opens_is_answered_but_cannot_fill_the_audit_log(rig, m
     assert any("await their answer" in close.detail for _, close in flooder.inbox)
     await eventually(lambda: len(node.records("tunnel_open_failed")) == 50)
     assert node.metric("tunnelplane_gateway_unaudited_refusals_total") == 950
+
+
+@pytest.mark.parametrize("detail", ["DIAL_FAILED: mine", "backend open failed: mine"])
+async def test_a_callers_own_close_cools_no_instance_down(rig, detail):
+    node = await rig.start(compliance={"enabled": True})
+    caller, service = await node.connect(), await node.connect(SERVICE)
+    caller.open()
+    await service.expect_open()
+    caller.close("t", Reason.ERROR, detail=detail)
+    await service.expect_close(Reason.ERROR, detail)
+    await establish(caller, service, "next")
+
+
+async def test_a_failure_inside_an_open_ends_that_tunnel_alone(node, caller, service, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(AuditLog, "started", None)
+        patch.setattr(opener.log, "exception", opener.log.error)
+        caller.open()
+        await caller.expect_close(Reason.ERROR, "the gateway has failed")
+    await node.assert_holds_nothing()
+    await establish(caller, service)

@@ -262,5 +262,6 @@ class Login:
         for message in backlog:
             if not session.ended:
                 self._dispatch(session, message)
+        session.replaying = False
         if self._end is not None:
             self.on_end(*self._end)

@@ -105,12 +105,15 @@ class Opener:
         translator = self._translator(caller, action.protocol, quotas.max_tunnel_bytes)
         tunnel = self._tunnels.add(wire_id, translator, side)
         tunnel.add_leg(session, action.id)
-        if side.pin is not None:
-            self._start(tunnel, side, opening)
-        else:
+        if side.pin is None:
             tunnel.hold(size)
             session.set_deciding(tunnel, True)
             session.start_soon(self._decide, tunnel, side, opening)
+            return
+        try:
+            self._start(tunnel, side, opening)
+        except Exception:
+            _fail(tunnel)
 
     def take_remote_open(self, sender: str, envelope: Open) -> None:
         """Take an open that another gateway has admitted, for a terminator on this one."""
@@ -151,8 +154,7 @@ class Opener:
         except LoginRefused as refusal:
             _refuse_tunnel(tunnel, side.action, closes.denied(refusal.cause, refusal.remedy))
         except Exception:
-            log.exception("cannot open a tunnel or request", caller=side.session.topic)
-            tunnel.reset(_FAILED)
+            _fail(tunnel)
         except BaseException:
             tunnel.reset(_STOPPED)
             raise
@@ -213,6 +215,11 @@ def _why_busy(side: CallerSide) -> Close | None:
     else:
         return None
     return closes.unavailable(cause, "wait until some have ended")
+
+
+def _fail(tunnel: Tunnel) -> None:
+    log.exception("cannot open a tunnel or request", caller=tunnel.translator.caller.topic)
+    tunnel.reset(_FAILED)
 
 
 def _refuse_tunnel(tunnel: Tunnel, action: Action, close: Close) -> None:

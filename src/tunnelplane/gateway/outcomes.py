@@ -32,7 +32,7 @@ class Stage(Enum):
     """How far a tunnel got."""
 
     REFUSED_BY_GATEWAY = "nothing was passed on"
-    REFUSED_BY_TERMINATOR = "the open was passed on, and answered with a close"
+    REFUSED_BY_TERMINATOR = "the open was passed on, and answered with a close or an error"
     ENDED = "it was passed on, and has ended in any other way"
 
 
@@ -71,7 +71,7 @@ class Reporter:
             return
         reason = "path_lost" if close.path_lost else close.reason_name.lower()
         self._metrics.closes[action.protocol, reason] += 1
-        refused = outcome.stage is Stage.REFUSED_BY_TERMINATOR
+        refused = outcome.stage is Stage.REFUSED_BY_TERMINATOR and action.kind == "tunnel"
         if refused:
             self._note_denial(outcome.caller.topic, str(permit.target), close.text, close.remedy)
         if refused or (action.kind == "request" and not close.is_normal):

@@ -62,6 +62,8 @@ class Session:
         self.audited_refusals = Allowance(AUDITED_REFUSAL_BURST, AUDITED_REFUSALS_PER_SECOND)
         # Made for the first message that another session sends it.
         self.message_outlet: Outlet | None = None
+        # True while the messages that came before its login are being handled.
+        self.replaying = True
         self.draining = False
         self.ended = False
         self.left_in_order = False

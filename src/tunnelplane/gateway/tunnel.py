@@ -172,17 +172,17 @@ class Tunnel:
     def catch_up(self) -> None:
         """Act on all that the caller did while DECIDING."""
         leg = self.first_leg
-        for item in self._take_early():
+        for item in self._early:
             message = pb.UpstreamMessage.FromString(item)
             self.take(leg.id, message.WhichOneof("payload") or "", message, item)
+        self._drop_early()
         if self._sessions[0].ended:
             self.on_session_end(leg.id)
 
-    def _take_early(self) -> list[bytes]:
-        early, self._early = self._early, []
+    def _drop_early(self) -> None:
         if self._held:
+            self._early = []
             self.hold(-self._held)
-        return early
 
     # From a session
 
@@ -226,6 +226,9 @@ class Tunnel:
             self.close(leg, *ending)
 
     def route_allowance(self) -> int | None:
+        # A route would let new frames overtake those that Python has yet to replay.
+        if self._early or self._sessions[0].replaying or self._sessions[-1].replaying:
+            return None
         return self.translator.route_allowance()
 
     def count_routed(self, leg: Leg, payload_bytes: int, fin: bool) -> None:
@@ -274,7 +277,7 @@ class Tunnel:
         self._sessions[0 if is_first else 1].release(leg.id, self, flushing=flushing)
         if is_first:
             outcome = self._outcome(self.caller_side, close, by) if self.caller_side else None
-            self._take_early()
+            self._drop_early()
             self._move_to(State.FLUSHING)
             self._owner.on_end(self, outcome)
 
@@ -283,7 +286,7 @@ class Tunnel:
         stage = Stage.ENDED
         if self.state is State.DECIDING:
             stage = Stage.REFUSED_BY_GATEWAY
-        elif self.state is State.OPENING and by is By.FAR_SIDE and self._is_refusal(side, close):
+        elif self.state is State.OPENING and self._is_refusal(side, close, by):
             stage = Stage.REFUSED_BY_TERMINATOR
         return Outcome(
             side.session,
@@ -297,8 +300,10 @@ class Tunnel:
             streamed=not isinstance(translator, RequestTranslator) or translator.chunked,
         )
 
-    def _is_refusal(self, side: CallerSide, close: Close) -> bool:
-        if close.is_normal or self.translator.traffic.to_caller or side.action.kind != "tunnel":
+    def _is_refusal(self, side: CallerSide, close: Close, by: By) -> bool:
+        if side.action.kind == "request":
+            return by is By.RESPONSE and not close.is_normal
+        if by is not By.FAR_SIDE or close.is_normal or self.translator.traffic.to_caller:
             return False
         # A base terminator sends no accept, so only the close itself can tell.
         return self.translator.terminator.extended or close.kind.error_type is not TunnelResetError

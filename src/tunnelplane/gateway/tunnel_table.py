@@ -21,6 +21,9 @@ from tunnelplane.wire.closes import CloseKind
 
 # The pump does not report that an outlet has emptied, so a drain has to look.
 _FLUSH_POLL_SECONDS: Final = 0.02
+# Flushed tunnels are freed once a second, or as soon as this many more have ended.
+_SWEEP_AFTER: Final = 256
+_DIAL_FAILURES: Final = (CloseKind.DIAL_FAILED, CloseKind.REQUEST_DIAL_FAILED)
 
 
 @dataclass(eq=False)
@@ -40,6 +43,7 @@ class TunnelTable:
         # Those with a deadline, or under a grant that expires.
         self._timed: set[Tunnel] = set()
         self._flushing: list[Tunnel] = []
+        self._sweep_at = _SWEEP_AFTER
         self._waiting_for_none = trio.lowlevel.ParkingLot()
 
     def __len__(self) -> int:
@@ -55,6 +59,8 @@ class TunnelTable:
         return sum(tunnel.queued for tunnel in (*self._live, *self._flushing))
 
     def add(self, wire_id: str, translator: Translator, side: CallerSide | None) -> Tunnel:
+        if len(self._flushing) >= self._sweep_at:
+            self._free_flushed()
         budget_bytes = self._in_force.config.quotas.proxy.max_caller_memory_bytes
         tunnel = Tunnel(self, wire_id, translator, side, budget_bytes)
         self._live.add(tunnel)
@@ -89,8 +95,7 @@ class TunnelTable:
         started = self._started.pop(tunnel.wire_id, None) is not None
         if tally := tunnel.translator.traffic.tally:
             tally.live -= 1
-        kind, refused = outcome.close.kind, outcome.stage is Stage.REFUSED_BY_TERMINATOR
-        if kind is CloseKind.REQUEST_DIAL_FAILED or (refused and kind is CloseKind.DIAL_FAILED):
+        if outcome.stage is Stage.REFUSED_BY_TERMINATOR and outcome.close.kind in _DIAL_FAILURES:
             self._cool_down(side)
         if side.pin is not None:
             self._balancer.release(tunnel.wire_id, side.pin, used=started)
@@ -131,6 +136,7 @@ class TunnelTable:
 
     def _free_flushed(self) -> None:
         self._flushing = [tunnel for tunnel in self._flushing if not tunnel.free_if_flushed()]
+        self._sweep_at = _SWEEP_AFTER + 2 * len(self._flushing)
 
     async def wait_empty(self) -> None:
         self._free_flushed()

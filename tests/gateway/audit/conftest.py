@@ -1,1 +1,0 @@
-from tests.gateway.policy.conftest import make_policy  # noqa: F401
