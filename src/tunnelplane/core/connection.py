@@ -27,6 +27,7 @@ from tunnelplane.net.sockets import describe, dial
 from tunnelplane.version import VERSION
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import DeniedError, TunnelplaneError, UnavailableError
+from tunnelplane.wire.features import OUR_FEATURES
 from tunnelplane.wire.grpc import Code, request_headers
 from tunnelplane.wire.limits import EXTENSION_URI
 from tunnelplane.wire.topics import Topic, TopicError, init_for_topic, parse_topic
@@ -229,6 +230,7 @@ class Connection:
         init.relays_inbound = self.settings.relays_inbound
         init.resume_session_id = self._session_id
         init.extensions.add(uri=EXTENSION_URI)
+        init.features = OUR_FEATURES
         init.client_sdk, init.client_version = "tunnelplane", VERSION
         return init
 

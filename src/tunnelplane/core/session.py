@@ -11,6 +11,7 @@ from google.protobuf.message import DecodeError
 from tunnelplane.core.pump import Link
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.features import Feature, shared_features
 from tunnelplane.wire.grpc import Code, Headers, Status
 from tunnelplane.wire.ids import message_id
 from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI
@@ -54,6 +55,7 @@ class Session:
         self.ack = pb.ConnectionAck()
         # Whether the gateway has the extension. If not, a stamp may be a caller's forgery.
         self.extended = False
+        self.features = Feature.NONE
         self.caller_memory_bytes = CALLER_MEMORY_BYTES
         # The gateway has answered the login; has asked us to leave; the stream has ended. An end
         # sets all three, so that nobody waits for ever.
@@ -171,6 +173,7 @@ class Session:
             extension.uri == EXTENSION_URI and extension.supported
             for extension in ack.negotiated_extensions
         )
+        self.features = shared_features(ack.features)
         self.greeted.set()
 
 

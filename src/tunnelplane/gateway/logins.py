@@ -21,6 +21,7 @@ from tunnelplane.logs import get_logger
 from tunnelplane.net.failed_logins import FailedLogins
 from tunnelplane.version import VERSION
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.features import OUR_FEATURES
 from tunnelplane.wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
 from tunnelplane.wire.limits import EXTENSION_URI, MIB
 
@@ -224,6 +225,7 @@ class Login:
             assigned_id=str(principal.topic) if principal.assigned else "",
             server_supported_extensions=[EXTENSION_URI],
             server_version=VERSION,
+            features=OUR_FEATURES,
             caller_memory_bytes=self._logins.in_force.config.quotas.proxy.max_caller_memory_bytes,
         )
         missing = ""

@@ -15,6 +15,7 @@ from tunnelplane.logs import get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import Close
+from tunnelplane.wire.features import shared_features
 from tunnelplane.wire.grpc import Status
 from tunnelplane.wire.limits import EXTENSION_URI, MAX_ID_BYTES
 
@@ -56,6 +57,7 @@ class Session:
         self.id = principal.session_id
         self.topic = str(principal.topic)
         self.extended = has_extension(init)
+        self.features = shared_features(init.features)
         # A relay passes what it is sent on to clients that lack the extension.
         self.extended_as_terminator = self.extended and not init.relays_inbound
         self.sdk = init.client_sdk[:MAX_ID_BYTES]

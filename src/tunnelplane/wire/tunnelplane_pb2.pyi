@@ -267,11 +267,14 @@ class InitConnection(_message.Message):
     CLIENT_SDK_FIELD_NUMBER: _builtins.int
     CLIENT_BUILD_INFO_FIELD_NUMBER: _builtins.int
     RELAYS_INBOUND_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
     resume_session_id: _builtins.str
     client_version: _builtins.str
     client_sdk: _builtins.str
     relays_inbound: _builtins.bool
     """Opens and requests for this session go on to clients without the extension."""
+    features: _builtins.int
+    """A bit for each later addition to the extension that the client knows."""
     @_builtins.property
     def agent(self) -> Global___AgentIdentity: ...
     @_builtins.property
@@ -312,10 +315,11 @@ class InitConnection(_message.Message):
         client_sdk: _builtins.str = ...,
         client_build_info: Global___BuildInfo | None = ...,
         relays_inbound: _builtins.bool = ...,
+        features: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "client_build_info", b"client_build_info", "client_type", b"client_type", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "client_build_info", b"client_build_info", "client_sdk", b"client_sdk", "client_type", b"client_type", "client_version", b"client_version", "credentials", b"credentials", "extensions", b"extensions", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "relays_inbound", b"relays_inbound", "resume_session_id", b"resume_session_id", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "client_build_info", b"client_build_info", "client_sdk", b"client_sdk", "client_type", b"client_type", "client_version", b"client_version", "credentials", b"credentials", "extensions", b"extensions", "features", b"features", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "relays_inbound", b"relays_inbound", "resume_session_id", b"resume_session_id", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_client_type: _TypeAlias = _typing.Literal["agent", "task", "user", "orchestrator", "workflow_engine", "metrics_bridge", "bridge", "service"]  # noqa: Y015
     _WhichOneofArgType_client_type: _TypeAlias = _typing.Literal["client_type", b"client_type"]  # noqa: Y015
@@ -604,6 +608,7 @@ class ConnectionAck(_message.Message):
     INITIAL_CONNECTION_UNIX_MS_FIELD_NUMBER: _builtins.int
     RECONNECTION_COUNT_FIELD_NUMBER: _builtins.int
     CALLER_MEMORY_BYTES_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     resumed: _builtins.bool
     assigned_id: _builtins.str
@@ -612,6 +617,8 @@ class ConnectionAck(_message.Message):
     reconnection_count: _builtins.int
     caller_memory_bytes: _builtins.int
     """What the gateway will queue for one caller. Ends fit the credit they grant into it."""
+    features: _builtins.int
+    """As in InitConnection: those that the gateway knows."""
     @_builtins.property
     def negotiated_extensions(self) -> _containers.RepeatedCompositeFieldContainer[Global___NegotiatedExtension]: ...
     @_builtins.property
@@ -631,10 +638,11 @@ class ConnectionAck(_message.Message):
         initial_connection_unix_ms: _builtins.int = ...,
         reconnection_count: _builtins.int = ...,
         caller_memory_bytes: _builtins.int = ...,
+        features: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["server_build_info", b"server_build_info"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assigned_id", b"assigned_id", "caller_memory_bytes", b"caller_memory_bytes", "initial_connection_unix_ms", b"initial_connection_unix_ms", "negotiated_extensions", b"negotiated_extensions", "reconnection_count", b"reconnection_count", "resumed", b"resumed", "server_build_info", b"server_build_info", "server_supported_extensions", b"server_supported_extensions", "server_version", b"server_version", "session_id", b"session_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assigned_id", b"assigned_id", "caller_memory_bytes", b"caller_memory_bytes", "features", b"features", "initial_connection_unix_ms", b"initial_connection_unix_ms", "negotiated_extensions", b"negotiated_extensions", "reconnection_count", b"reconnection_count", "resumed", b"resumed", "server_build_info", b"server_build_info", "server_supported_extensions", b"server_supported_extensions", "server_version", b"server_version", "session_id", b"session_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

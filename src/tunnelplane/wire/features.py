@@ -1,0 +1,20 @@
+"""What was added to the extension after its first release.
+
+Each side of a session announces its features at the login. Use one only if the peer has it.
+"""
+
+from enum import IntFlag
+from typing import Final
+
+
+class Feature(IntFlag):
+    """The bits of `features` in InitConnection and ConnectionAck. A bit is never reused."""
+
+    NONE = 0
+
+
+OUR_FEATURES: Final = Feature(sum(Feature))
+
+
+def shared_features(announced: int) -> Feature:
+    return Feature(announced & OUR_FEATURES.value)
