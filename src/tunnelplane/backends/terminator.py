@@ -1,7 +1,7 @@
 """Taking the opens and requests that reach a service."""
 
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Final
 
 import trio
@@ -41,6 +41,9 @@ class Terminator:
         # While it is set, new work is refused with it.
         self.refusal: closes.Close | None = None
         self.table = TunnelTable(context)
+        # Called, with no argument, after `backend_health` has changed for some backend.
+        self.on_health_change: Callable[[], None] = lambda: None
+        self._unhealthy: set[str] = set()
         self._context = context
         self._nursery = nursery
         self._carrier = Carrier(nursery, self._on_done)
@@ -57,6 +60,10 @@ class Terminator:
         self._http.replace_backends(backends, tenant_id)
         self.backends, self.tenant_id = tuple(backends), tenant_id
         self._choices: dict[tuple[str, str, str], Choice] = {}
+
+    def backend_health(self, name: str) -> bool:
+        """False while the backend is known to have no host to dial."""
+        return name not in self._unhealthy
 
     def stop(self) -> None:
         """Reset the tunnels that have no task. The others end with the nursery."""

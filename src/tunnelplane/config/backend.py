@@ -1,6 +1,5 @@
 """A local service that a terminator joins tunnels or requests to."""
 
-import functools
 import re
 from functools import lru_cache
 from typing import Annotated, Literal
@@ -19,12 +18,13 @@ Kind = Literal["http", "tcp", "ws", "udp"]
 
 # The first scheme of a kind is assumed for a URL that has none.
 _SCHEMES: dict[Kind, tuple[str, ...]] = {
-    "tcp": ("tcp",),
+    "tcp": ("tcp", "postgres", "postgresql", "mysql", "redis"),
     "udp": ("udp",),
     "ws": ("ws", "wss"),
     "http": ("http", "https", "unix"),
 }
 _KINDS = {scheme: kind for kind, schemes in _SCHEMES.items() for scheme in schemes}
+_PROTOCOLS = {"postgres": "postgres", "postgresql": "postgres", "mysql": "mysql", "redis": "redis"}
 _DEFAULT_PORTS = {"http": 80, "ws": 80, "https": 443, "wss": 443}
 _IDLE_TIMEOUTS_MS = {"http": 30_000, "tcp": 300_000, "ws": 300_000, "udp": 60_000}
 _METHODS = ("GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS")
@@ -85,6 +85,11 @@ class Backend(Section, frozen=True, kw_only=True):
         """The host and port of `url`. Raises ValueError for a `unix://` one."""
         return _address(self.url)
 
+    @property
+    def protocol(self) -> str:
+        """What the URL says that a TCP backend speaks: postgres, mysql, redis, or "" if unknown."""
+        return _PROTOCOLS.get(self.url.partition(":")[0], "")
+
 
 def parse_backend_spec(text: str, index: int = 0) -> Backend:
     """Read `[HINT=]URL`, the `index`th backend given to `expose`. Raises ValueError.
@@ -137,7 +142,6 @@ def _normal_url(url: str, kind: Kind) -> str:
 
 
 @lru_cache(maxsize=1024)  # Each dial asks.
-@functools.lru_cache(maxsize=256)
 def _address(url: str) -> Address:
     try:
         parts = urlsplit(url)
