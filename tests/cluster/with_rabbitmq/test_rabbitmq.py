@@ -16,7 +16,7 @@ from testbed.processes import LOOPBACK
 from testbed.relay import Relay
 from testbed.sockets import KIB, MIB, closed_port
 from tunnelplane.cluster.brokers import rabbitmq as rabbitmq_module
-from tunnelplane.cluster.brokers.amqp import Link
+from tunnelplane.cluster.brokers.amqp import AmqpConnection
 from tunnelplane.cluster.brokers.rabbitmq import RabbitBroker, queue_name
 from tunnelplane.cluster.servers import ServerUrl
 from tunnelplane.net.asyncio_bridge import run_asyncio
@@ -86,7 +86,7 @@ async def test_messages_are_signs_of_life_though_aiormq_sees_none(rabbitmq):
 
     async def main():
         server = ServerUrl("broker", rabbitmq.url, port=0, tls_port=0)
-        async with Link(server, "test", Receiver()) as link:
+        async with AmqpConnection(server, "test", Receiver()) as link:
             channel = await link.open_channel()
             queue = (await channel.queue_declare(exclusive=True)).queue
             await channel.basic_consume(queue, print, no_ack=True)
