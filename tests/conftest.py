@@ -1,5 +1,6 @@
 """Fixtures for tests that run the product as separate processes."""
 
+import secrets
 import signal
 
 import pytest
@@ -66,6 +67,13 @@ def _no_proxies():
         for name in PROXY_VARIABLES:
             patch.delenv(name)
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_profiles(tmp_path_factory, monkeypatch):
+    """A profile of whoever runs us would point the commands at a real gateway."""
+    unused = tmp_path_factory.getbasetemp() / "config" / secrets.token_hex(8)
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(unused))
 
 
 @pytest.fixture(scope="module", params=["portable", "native"])

@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Final, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from tunnelplane.config.addresses import Address, parse_gateway_addresses, parse_listen_address
 from tunnelplane.config.keys import hide_keys
+from tunnelplane.config.profiles import DEFAULT_PROFILE, check_profile_name, profile_names
 from tunnelplane.config.text import read_secret
 from tunnelplane.config.values import parse_log_level
 from tunnelplane.core.connection import Connection
-from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS, Settings
+from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS, Settings, with_profile
 from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire.topics import Topic, init_for_topic, parse_topic
@@ -67,10 +69,20 @@ def _option(name: str, text: str, **settings: Any) -> Callable[[_Command], _Comm
     )
 
 
+def profile_option(command: _Command) -> _Command:
+    return _option(
+        "profile",
+        "The saved gateway, CA and key to use. [default: default]",
+        type=Parsed("NAME", check_profile_name),
+        shell_complete=lambda _, __, start: [n for n in profile_names() if n.startswith(start)],
+    )(command)
+
+
 def link_options(command: _Command) -> _Command:
     """Add the options whose values make a LinkOptions."""
     file = Parsed("FILE", Path)
     options: list[Callable[[_Command], _Command]] = [
+        profile_option,
         _option(
             "gateway",
             "The gateway, or several with commas between them, tried in turn.",
@@ -113,6 +125,7 @@ def link_options(command: _Command) -> _Command:
 class LinkOptions:
     """The values of the options that say how to reach a gateway."""
 
+    profile: str | None
     gateway: tuple[Address, ...]
     api_key_file: Path | None
     ca: Path | None
@@ -125,11 +138,30 @@ class LinkOptions:
     admin: Address | None
     log_level: str | None
 
+    def profile_name(self) -> str | None:
+        """The profile that applies, if one does."""
+        source = click.get_current_context().get_parameter_source
+        named = {
+            "gateway": source("gateway") is not ParameterSource.DEFAULT,
+            "api_key_file": self.api_key_file,
+            "ca": self.ca,
+            "insecure": self.insecure,
+        }
+        if own := next((name for name, value in named.items() if value), None):
+            if source("profile") is not ParameterSource.COMMANDLINE:
+                return None
+            in_variable = source(own) is ParameterSource.ENVIRONMENT
+            other = f"TUNNELPLANE_{own.upper()}" if in_variable else "--" + own.replace("_", "-")
+            raise click.UsageError(
+                f"a profile names the gateway, the key and the CA: leave out {other}, or --profile"
+            )
+        return self.profile or (DEFAULT_PROFILE if DEFAULT_PROFILE in profile_names() else None)
+
     def settings(self) -> Settings:
         if self.insecure and (self.ca or self.cert):
             raise click.UsageError("--insecure turns TLS off: leave it out, or --ca and --cert")
         key_file = self.api_key_file
-        return Settings(
+        settings = Settings(
             gateways=self.gateway,
             credentials=lambda: {"api_key": read_secret(key_file)} if key_file else {},
             identity=self.identity,
@@ -140,6 +172,7 @@ class LinkOptions:
             resume_grace=self.resume_grace,
             keepalive=self.keepalive,
         )
+        return with_profile(settings, name) if (name := self.profile_name()) else settings
 
 
 @asynccontextmanager

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Final, TypedDict
 
 from tunnelplane.config.addresses import parse_gateway_addresses
+from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.text import read_secret
-from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS, Settings
+from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS, Settings, with_profile
 from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.wire.topics import init_for_topic, parse_topic
@@ -19,6 +20,7 @@ _DAY_SECONDS: Final = 24 * 3600
 
 
 class ConnectOptions(TypedDict, total=False):
+    profile: str | None
     api_key: str | None
     api_key_file: _File
     ca: _File
@@ -73,7 +75,7 @@ def make_settings(gateway: str | Iterable[str], options: ConnectOptions) -> Sett
     gateways = list(gateway) if isinstance(gateway, Iterable) else [gateway]
     if not all(isinstance(each, str) for each in gateways):
         raise TypeError("gateway must be text such as 'HOST:PORT', or a list of those")
-    return Settings(
+    settings = Settings(
         gateways=parse_gateway_addresses(
             gateway if isinstance(gateway, str) else ",".join(gateways)
         ),
@@ -86,6 +88,14 @@ def make_settings(gateway: str | Iterable[str], options: ConnectOptions) -> Sett
         resume_grace=_seconds("resume_grace", grace, 0),
         keepalive=_seconds("keepalive", options.get("keepalive", DEFAULT_KEEPALIVE_SECONDS), 0.1),
     )
+    if (profile := options.get("profile")) is None:
+        return settings
+    if gateway != DEFAULT_GATEWAY or key or key_file or settings.ca or settings.insecure:
+        raise ValueError("a profile names the gateway, the key and the CA: give it, or those")
+    try:
+        return with_profile(settings, _text("profile", profile).strip())
+    except ConfigError as error:
+        raise ValueError(str(error)) from None
 
 
 def make_target(target: str, options: TunnelOptions, known: frozenset[str]) -> Target:

@@ -1,12 +1,13 @@
 """How an end reaches its gateway, and who it is there."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Final
 
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.profiles import load_profile, profile_path
 from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
 from tunnelplane.net.tls import TlsFiles
 from tunnelplane.wire.topics import Topic
@@ -34,6 +35,8 @@ class Settings:
     next_identity: Callable[[], Topic] | None = None
     insecure: bool = False
     ca: Path | None = None
+    # The CA as PEM, where `ca` names a profile.
+    ca_text: str = field(default="", repr=False)
     cert: Path | None = None
     key: Path | None = None
     resume_grace: float = DEFAULT_RESUME_GRACE_SECONDS
@@ -47,7 +50,19 @@ class Settings:
             return None
         if bool(self.cert) != bool(self.key):
             raise ConfigError("a client certificate needs its key", "give both, or neither")
-        return TlsFiles(server=False, certificate=self.cert, key=self.key, ca=self.ca)
+        return TlsFiles(False, self.cert, self.key, self.ca, ca_text=self.ca_text)
+
+
+def with_profile(settings: Settings, name: str) -> Settings:
+    """The settings, with a profile's gateways, CA and key. Raises ConfigError."""
+    profile = load_profile(name)
+    return replace(
+        settings,
+        gateways=profile.gateway,
+        credentials=lambda: load_profile(name).credentials(),
+        ca=profile_path(name) if profile.ca else None,
+        ca_text=profile.ca,
+    )
 
 
 def settings_from_file(link: "GatewayLink") -> Settings:

@@ -65,6 +65,8 @@ class TlsFiles:
     key: Path | None = None
     ca: Path | None = None
     any_client_certificate: bool = False
+    # PEM that stands in for the content of `ca`, which is then only named in errors.
+    ca_text: str = ""
 
     def load(self, make: Callable[[TlsSettings], _Context]) -> _Context:
         """Read the files afresh. `make` is a pump's `tls_context`, or `ssl_context`."""
@@ -94,6 +96,8 @@ class TlsFiles:
             raise TlsFileError("key", self.key, "holds no private key in PEM form")
 
     def _read(self, part: TlsPart) -> str | None:
+        if part == "ca" and self.ca_text:
+            return self.ca_text
         path: Path | None = getattr(self, part)
         try:
             # PEM is ASCII, but the comments of a CA bundle may be in any encoding.
