@@ -27,7 +27,7 @@ from tunnelplane.cli.main import program
         ("forward - sv::pg -- true", "use a pipe"),
         ("expose a*b tcp://127.0.0.1:1", "may not hold"),
         ("expose pg", "Missing argument"),
-        ("expose pg postgres://127.0.0.1:1", "not a known scheme"),
+        ("expose pg ftp://127.0.0.1:1", "not a known scheme"),
         ("expose pg tcp://127.0.0.1", "has no port"),
         ("expose pg a=127.0.0.1:1 a=127.0.0.1:2", "the same hint"),
         ("expose pg 127.0.0.1:1 127.0.0.1:2", "no hint"),
