@@ -25,6 +25,8 @@ ROWS = {
     "Failed logins": "gateway.logins: FREE_FAILURES FAILURE_WINDOW_SECONDS",
     "Segment": "wire.limits: MAX_SEGMENT_BYTES MAX_ID_BYTES MAX_STICKY_KEY_BYTES",
     "Hint": "wire.limits: MAX_HINT_BYTES",
+    "Any message of": "wire.message_limits: MAX_FIELDS MAX_HEAD_BYTES MAX_TEXT_BYTES",
+    "A head with its": "gateway.translation.requests: MAX_BASE_MESSAGE_BYTES",
     "A whole open": "gateway.admission: MAX_OPEN_BYTES",
     "Opens and requests": "gateway.opener: MAX_DECIDING",
     "Wait for a session": "core.connection: SESSION_WAIT_SECONDS",

@@ -1,5 +1,7 @@
 import fnmatch
 import random
+import re
+import sys
 
 import pytest
 
@@ -40,8 +42,27 @@ def test_matching_agrees_with_the_standard_library():
     assert agreed == {True, False}
 
 
+def test_no_star_crosses_a_separator_wherever_a_class_could():
+    chance = random.Random(3)
+    meanings = {"*": "[^/]*", "?": "[^/]"}
+    for _ in range(1500):
+        parts = chance.choices(["a", "/", "*", "*", "?", "[a/]", "[^a]"], k=chance.randint(0, 7))
+        plainly = re.compile("".join(meanings.get(part, part) for part in parts))
+        for _ in range(20):
+            text = "".join(chance.choices("ab/", k=chance.randint(0, 7)))
+            assert matches("".join(parts), text) == bool(plainly.fullmatch(text)), (parts, text)
+
+
+def test_a_text_is_not_kept():
+    text = "GET /v1/" + "a" * random.randint(16_000, 16_384)
+    references = sys.getrefcount(text)
+    assert matches("* /v[12]/*", text) and matches("* /v1/*", text)
+    assert sys.getrefcount(text) == references
+
+
 def test_many_stars_do_not_backtrack():
     assert not matches("*a" * 40 + "b", "a" * 300)
+    assert not matches("*[^b]?" * 40 + "*b", "a" * 16_384)
 
 
 @pytest.mark.parametrize("pattern", ["[a", "[]", "[^]", "a\\", "[a-"])

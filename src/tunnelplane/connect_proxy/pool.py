@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import AsyncIterator
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager, suppress
 from typing import Final
 
 import psycopg
@@ -74,17 +74,33 @@ class DatabasePool:
         self, connection: Database, subject: CertificateHolder, destination: str
     ) -> list[Candidate]:
         wire = connection.pgconn
+        deadline = trio.current_time() + self._policy.query_timeout_ms / 1000
         try:
             arguments = database.lookup_arguments(subject, destination)
             wire.send_query_prepared(database.LOOKUP, **arguments)
-            result = await _result(wire)
+            result = (await _results(wire))[0]
+        except trio.Cancelled:
+            # A client can leave at will, and a new connection costs far more than this answer.
+            self._nursery.start_soon(self._await_unwanted_answer, connection, deadline)
+            raise
         except BaseException:
-            self._open.remove(connection)
-            connection.close()
+            self._discard(connection)
             self._nursery.start_soon(self._add_when_possible)
             raise
         self._put.send_nowait(connection)
         return database.read_candidates(result, subject, destination)
+
+    async def _await_unwanted_answer(self, connection: Database, deadline: float) -> None:
+        with trio.move_on_at(deadline), suppress(psycopg.Error):
+            await _results(connection.pgconn)
+            self._put.send_nowait(connection)
+            return
+        self._discard(connection)
+        await self._add_when_possible()
+
+    def _discard(self, connection: Database) -> None:
+        self._open.remove(connection)
+        connection.close()
 
     async def _add_when_possible(self) -> None:
         for failures in itertools.count():
@@ -122,7 +138,7 @@ class DatabasePool:
         return connection
 
 
-async def _result(wire: PGconn) -> PGresult:
+async def _results(wire: PGconn) -> list[PGresult]:
     while wire.flush():
         await trio.lowlevel.wait_writable(wire.socket)
     results: list[PGresult] = []
@@ -131,7 +147,7 @@ async def _result(wire: PGconn) -> PGresult:
             await trio.lowlevel.wait_readable(wire.socket)
             wire.consume_input()
         if (result := wire.get_result()) is None:
-            return results[0]
+            return results
         results.append(result)
 
 

@@ -20,6 +20,7 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import PROTOCOL_NAMES, Close, CloseKind
 from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.http.identity import stamp_identity
+from tunnelplane.wire.http.paths import check_method
 from tunnelplane.wire.limits import KIB, MAX_HINT_BYTES, MAX_ID_BYTES, MAX_STICKY_KEY_BYTES
 from tunnelplane.wire.topics import parse_topic
 
@@ -54,6 +55,10 @@ def check_form(opening: Opening, quotas: ProxyQuotas) -> None:
             raise _invalid(f"the open is larger than {MAX_OPEN_BYTES} bytes", "send less metadata")
     else:
         field = "request_id"
+        try:
+            check_method(head.method)
+        except ProxyError as error:
+            raise Refused(error.to_close()) from None
         if len(head.body) > (limit := quotas.max_request_body_bytes):
             cause = f"the inline body exceeds {limit} bytes"
             remedy = "send it in chunks, or raise quotas.proxy.max_request_body_bytes"

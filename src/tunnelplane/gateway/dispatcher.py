@@ -6,14 +6,16 @@ from google.protobuf.message import DecodeError
 
 from tunnelplane.bypass.decision import DATA, FRAME_TYPES
 from tunnelplane.cluster.brokers import Broker
-from tunnelplane.gateway.messages import Messages
+from tunnelplane.gateway.messages import Messages, send_error
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.opener import Opener
+from tunnelplane.gateway.policy import Action
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
-from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close, CloseKind
 from tunnelplane.wire.grpc import Code, Status
-from tunnelplane.wire.ids import ID_FIELDS
+from tunnelplane.wire.ids import ID_FIELDS, message_id
+from tunnelplane.wire.message_limits import OverLimit, parse_upstream
 
 
 @dataclass(eq=False)
@@ -26,9 +28,28 @@ class Dispatcher:
     _messages: Messages
     _metrics: GatewayMetrics
 
+    def _refuse(self, session: Session, error: OverLimit) -> None:
+        """End only the tunnel or request that the message belongs to."""
+        stub, kind = error.stub, error.stub.WhichOneof("payload") or ""
+        is_http = kind.startswith("proxy_http")
+        close_kind = CloseKind.REQUEST_TOO_LARGE if is_http else CloseKind.ERROR
+        close = Close(close_kind, error.cause, error.remedy)
+        if (tunnel := session.find(message_id(stub, kind))) is not None:
+            tunnel.reset(close)
+        elif kind == "tunnel_open":
+            self._opener.refuse(session, Action.of_open(stub.tunnel_open), close)
+        elif kind == "proxy_http_request":
+            self._opener.refuse(session, Action.of_request(stub.proxy_http_request), close)
+        else:
+            request_id = getattr(getattr(stub, kind), "request_id", "") if kind else ""
+            send_error(session, "ERR_INVALID_ARGUMENT", close.detail, request_id)
+
     def on_message(self, session: Session, item: bytes) -> None:
         try:
-            message = pb.UpstreamMessage.FromString(item)
+            message = parse_upstream(item)
+        except OverLimit as error:
+            self._refuse(session, error)
+            return
         except DecodeError:
             session.end(Status(Code.INVALID_ARGUMENT, "a message is malformed"))
             return

@@ -24,6 +24,7 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.features import OUR_FEATURES
 from tunnelplane.wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
 from tunnelplane.wire.limits import EXTENSION_URI, MIB
+from tunnelplane.wire.message_limits import parse_upstream
 
 log = get_logger(__name__)
 
@@ -112,7 +113,7 @@ class Login:
     def _take_init(self, encoded: bytes) -> None:
         self._break_silence()
         try:
-            message = pb.UpstreamMessage.FromString(encoded)
+            message = parse_upstream(encoded)
         except DecodeError:
             message = pb.UpstreamMessage()
         if not message.HasField("init"):

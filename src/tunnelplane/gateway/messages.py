@@ -14,7 +14,7 @@ from tunnelplane.core.pump import Framing, Pump
 from tunnelplane.gateway.audit.log import AuditLog
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
-from tunnelplane.gateway.policy import Action, Refused
+from tunnelplane.gateway.policy import Action, LoginRefused, Refused
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.wire import closes
@@ -69,7 +69,7 @@ class Messages:
             _refuse_operation(session, item)
         elif waiting.size + len(item) > MAX_WAITING_BYTES:
             request_id = getattr(message, kind).request_id
-            _send_error(session, "BACKPRESSURE", "too many messages wait; send slower", request_id)
+            send_error(session, "BACKPRESSURE", "too many messages wait; send slower", request_id)
         else:
             if session not in self._waiting:
                 self._waiting[session] = waiting
@@ -94,7 +94,7 @@ class Messages:
     def report_undelivered(self, sender: str, note: Undelivered) -> None:
         if (session := self._sessions.find(note.source_session)) is not None:
             cause = f"a message was dropped: {note.cause}"
-            _send_error(session, "ERR_SV_UNAVAILABLE", cause, note.request_id)
+            send_error(session, "ERR_SV_UNAVAILABLE", cause, note.request_id)
 
     async def _work_off(self, session: Session, waiting: _Waiting) -> None:
         try:
@@ -124,11 +124,13 @@ class Messages:
             return
         except Refused as refusal:
             close = refusal.close
+        except LoginRefused as refusal:
+            close = closes.denied(refusal.cause, refusal.remedy)
         except RegistryUnavailable as error:
             close = closes.unavailable(error.cause, error.remedy)
         self._reporter.report(Outcome(session, action, Stage.REFUSED_BY_GATEWAY, close))
         code = _ERROR_CODES.get(close.kind, "ERR_INVALID_ARGUMENT")
-        _send_error(session, code, close.detail, message.request_id)
+        send_error(session, code, close.detail, message.request_id)
 
     async def _route(self, session: Session, action: Action, message: pb.SendMessage) -> None:
         in_force = self._in_force
@@ -141,6 +143,8 @@ class Messages:
         holder = await self._registry.locate(str(target))
         if holder is None:
             raise Refused(closes.unavailable(f"{target} is not connected", "start it first"))
+        # A session's messages outlast it, so they would outlast its key too.
+        in_force.policy.recheck_session(session.principal)
         permit = in_force.policy.permit(session.principal, action, target, time.time())
         self._audit.started(permit)
         encoded = pb.DownstreamMessage(msg=permit.incoming_message(message)).SerializeToString()
@@ -156,10 +160,10 @@ def _refuse_operation(session: Session, item: bytes) -> None:
     except DecodeError:
         operation = Operation()
     cause = f"this gateway does not implement {operation.name}"
-    _send_error(session, "ERR_NOT_IMPLEMENTED", cause, operation.request_id)
+    send_error(session, "ERR_NOT_IMPLEMENTED", cause, operation.request_id)
 
 
-def _send_error(session: Session, code: str, text: str, request_id: str) -> None:
+def send_error(session: Session, code: str, text: str, request_id: str) -> None:
     error = pb.ErrorResponse(
         code=code,
         message=text,

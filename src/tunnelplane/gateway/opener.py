@@ -98,7 +98,7 @@ class Opener:
                 opening, policy, self._balancer, quotas, local
             )
         except Refused as refusal:
-            self._refuse(session, action, admission.as_refusal(action, refusal.close))
+            self.refuse(session, action, admission.as_refusal(action, refusal.close))
             return
         except trio.WouldBlock:
             pass
@@ -136,7 +136,7 @@ class Opener:
             return RequestTranslator(caller)
         return TunnelTranslator(caller, protocol, max_bytes, self._metrics)
 
-    def _refuse(self, session: Session, action: Action, close: Close) -> None:
+    def refuse(self, session: Session, action: Action, close: Close) -> None:
         self._reporter.report(Outcome(session, action, Stage.REFUSED_BY_GATEWAY, close))
         id = action.id[: 2 * MAX_ID_BYTES]
         if action.kind == "tunnel":

@@ -1,8 +1,9 @@
-"""Glob patterns for topics, scopes and hints. Matching never backtracks."""
+"""Glob patterns for topics, scopes and hints. Matching takes time in step with the text."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 
 class GlobError(ValueError):
@@ -19,6 +20,13 @@ class _Step:
 
     def admits(self, character: str) -> bool:
         return any(low <= character <= high for low, high in self.ranges) != self.negated
+
+    def expression(self) -> str:
+        """The regular expression for one such character."""
+        spans = "".join(f"{re.escape(a)}-{re.escape(b)}" for a, b in self.ranges if a <= b)
+        if not spans:
+            return "." if self.negated else "(?!)"
+        return f"[^{spans}]" if self.negated else f"[{spans}]"
 
 
 def _read_character(pattern: str, at: int) -> tuple[str, int]:
@@ -44,8 +52,7 @@ def _read_class(pattern: str, at: int) -> tuple[_Step, int]:
     return _Step(tuple(ranges), negated), at + 1
 
 
-@lru_cache(maxsize=4096)
-def _compile(pattern: str, separators: str) -> tuple[_Step, ...]:
+def _read_steps(pattern: str, separators: str) -> tuple[_Step, ...]:
     steps = []
     barred = tuple((separator, separator) for separator in separators)
     at = 0
@@ -61,14 +68,31 @@ def _compile(pattern: str, separators: str) -> tuple[_Step, ...]:
     return tuple(steps)
 
 
-def _past_stars(steps: tuple[_Step, ...], positions: Iterable[int]) -> set[int]:
-    reached: set[int] = set()
-    for position in positions:
-        while position not in reached:
-            reached.add(position)
-            if position < len(steps) and steps[position].repeats:
-                position += 1
-    return reached
+def _expression(steps: tuple[_Step, ...], separators: str) -> str:
+    """Between two stars the leftmost place for a run will do, so no other is ever tried."""
+    runs: list[list[_Step]] = [[]]
+    star = ""
+    for step in steps:
+        if step.repeats:
+            star = step.expression()
+            runs.append([])
+        else:
+            runs[-1].append(step)
+    texts = ["".join(step.expression() for step in run) for run in runs]
+    whole = texts[0]
+    for run, text in zip(runs[1:-1], texts[1:-1], strict=True):
+        leftmost = f"(?>{star}*?{text})"
+        if any(step.admits(mark) for step in run for mark in separators):
+            # The exception is a place where the run covers a separator, which no star can pass.
+            covering = f"{star}*?(?!{star}{{{len(run)}}}){text}"
+            is_fixed = not any(step.negated or len(step.ranges) > 1 or _spans(step) for step in run)
+            leftmost = leftmost if is_fixed else f"(?:{leftmost}|{covering})"
+        whole += leftmost
+    return f"{whole}{star}*{texts[-1]}" if star else whole
+
+
+def _spans(step: _Step) -> bool:
+    return any(low != high for low, high in step.ranges)
 
 
 def _matches_stars(pattern: str, text: str) -> bool:
@@ -84,29 +108,32 @@ def _matches_stars(pattern: str, text: str) -> bool:
     return at <= end and text.startswith(first) and text.endswith(rest[-1])
 
 
-@lru_cache(maxsize=1024)
+def _matches_parts(parts: list[str], text: str) -> bool:
+    texts = text.split("/", len(parts))
+    return len(parts) == len(texts) and all(map(_matches_stars, parts, texts))
+
+
+@lru_cache(maxsize=32_768)  # Patterns come from files. A client's text is never kept.
+def _matcher(pattern: str, separators: str) -> Callable[[str], object]:
+    if separators in ("", "/") and not set(pattern) & set("?[\\"):
+        if separators:
+            return partial(_matches_parts, pattern.split("/"))
+        return partial(_matches_stars, pattern)
+    try:
+        steps = _read_steps(pattern, separators)
+    except GlobError:
+        return lambda text: False
+    return re.compile(_expression(steps, separators), re.DOTALL).fullmatch
+
+
 def matches(pattern: str, text: str, separators: str = "/") -> bool:
     """Whether the whole of `text` matches. `*` and `?` never match one of `separators`."""
-    if pattern == text:
-        return True
-    if separators in ("", "/") and not set(pattern) & set("?[\\"):
-        parts, texts = (whole.split("/") if separators else [whole] for whole in (pattern, text))
-        return len(parts) == len(texts) and all(map(_matches_stars, parts, texts))
-    try:
-        steps = _compile(pattern, separators)
-    except GlobError:
-        return False
-    positions = _past_stars(steps, [0])
-    for character in text:
-        admitted = (at for at in positions if at < len(steps) and steps[at].admits(character))
-        positions = _past_stars(steps, [at + (not steps[at].repeats) for at in admitted])
-        if not positions:
-            return False
-    return len(steps) in positions
+    return pattern == text or bool(_matcher(pattern, separators)(text))
 
 
 def check_pattern(pattern: str) -> str:
-    _compile(pattern, "/")
+    if "[" in pattern or "\\" in pattern:
+        _read_steps(pattern, "/")
     return pattern
 
 

@@ -5,6 +5,7 @@ from typing import Any, Final, NamedTuple
 from google.protobuf.unknown_fields import UnknownFieldSet
 
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.message_limits import check_unread
 
 _LENGTH_DELIMITED: Final = 2
 
@@ -65,6 +66,7 @@ class Operation(NamedTuple):
 
 def read_upstream(encoded: bytes) -> Operation:
     """For all but an init, a message and the parts of tunnels and requests. Raises DecodeError."""
+    check_unread(encoded)
     return _read(encoded, _UPSTREAM)
 
 
@@ -77,6 +79,8 @@ def _read(encoded: bytes, known: dict[int, tuple[str, int]]) -> Operation:
     for number, body in _fields(encoded).items():
         if number in known:
             name, id_number = known[number]
+            if known is _UPSTREAM:
+                check_unread(body)
             request_id = _fields(body).get(id_number, b"").decode(errors="replace")
             return Operation(name, request_id, number, id_number, body)
     return Operation()

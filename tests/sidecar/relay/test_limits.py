@@ -69,6 +69,17 @@ def test_flows_are_limited_and_each_that_ends_makes_room(play, monkeypatch):
     play(scenario)
 
 
+def test_a_message_with_too_many_fields_is_refused_and_the_sandbox_goes_on(play):
+    def scenario(gateway, relay):
+        with Sandbox(relay.address) as sandbox:
+            sandbox.send(active_extensions=[""] * 100_000)
+            assert sandbox.receive("error").code == "RELAY_LIMIT_EXCEEDED"
+            sandbox.send(proxy_http_request={"request_id": "a", **API})
+            gateway.receive("proxy_http_request")
+
+    play(scenario)
+
+
 @pytest.mark.parametrize("chunked", [True, False])
 def test_a_sandbox_that_does_not_read_cannot_fill_the_sidecar(play, monkeypatch, chunked):
     """A live flow is reset. If only ended ones hold the memory, the sandbox is dropped."""

@@ -59,6 +59,13 @@ def test_each_mode_keeps_and_mints_its_own_set():
     assert seen(request, "both") == plain | credentials | DIRECT
 
 
+@pytest.mark.parametrize("name", ["X-HTTP-Method-Override", "X-Original-URL", "x_rewrite.url"])
+def test_strict_drops_what_would_replace_the_checked_method_or_path(name):
+    request = stamped([(name, "/admin")])
+    assert seen(request, "strict") == DIRECT
+    assert name in seen(request, "both")
+
+
 def test_a_grant_mints_the_full_set():
     resolved = {
         "root_subject": {"principal_type": "user", "principal_id": "u1"},

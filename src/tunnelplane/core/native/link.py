@@ -14,6 +14,7 @@ from tunnelplane.core.pump import LinkEnd, LinkFault, Stream, StreamHandler, Tls
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import RESPONSE_HEADERS, Headers
 from tunnelplane.wire.limits import MAX_HEADER_BLOCK_BYTES
+from tunnelplane.wire.message_limits import check_upstream
 
 _FRAMES: Final = ("tunnel_data", "tunnel_ack", "proxy_http_body_chunk")
 
@@ -148,6 +149,8 @@ class NativeLink:
         """If protobuf finds a frame in the message, offer that in its usual encoding."""
         envelope = pb.UpstreamMessage() if self._on_stream else pb.DownstreamMessage()
         try:
+            if self._on_stream:
+                check_upstream(message)
             envelope.ParseFromString(message)
         except DecodeError:
             return False

@@ -37,6 +37,7 @@ from tunnelplane.wire.limits import (
     MAX_MESSAGE_BYTES,
     MAX_QUEUED_BYTES,
 )
+from tunnelplane.wire.message_limits import check_upstream
 
 # Before each gRPC message: whether it is compressed, and its length.
 _PREFIX: Final = struct.Struct(">BI")
@@ -230,6 +231,8 @@ class PortableStream:
 
     def _offer(self, message: bytes) -> bool:
         try:
+            if self.link.is_server:
+                check_upstream(message)
             envelope = self._incoming.FromString(message)
         except DecodeError:
             return False

@@ -18,9 +18,12 @@ from tunnelplane.gateway.translation.translator import (
 )
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.closes import Close
+from tunnelplane.wire.closes import Close, CloseKind
 from tunnelplane.wire.http.errors import Kind, failure_from_close, failure_from_message
+from tunnelplane.wire.limits import MAX_MESSAGE_BYTES, MIB
 
+# What gRPC clients take by default, as Aether's SDKs do.
+MAX_BASE_MESSAGE_BYTES: Final = 4 * MIB
 # A base end cannot cancel, so a request with one is given up this long after its own timeout.
 _GRACE_SECONDS: Final = 30
 _DEFAULT_TIMEOUT_SECONDS: Final = 30
@@ -139,7 +142,8 @@ class RequestTranslator:
                 # That SDK's terminator refuses to stream, and our callers take a whole answer too.
                 if self.caller.extended and self.terminator.sdk == "python":
                     request.stream_response_indefinitely = False
-                _queue(leg, pb.DownstreamMessage(proxy_http_request=request))
+                head = pb.DownstreamMessage(proxy_http_request=request)
+                return _queue_if_it_fits(leg, head, self.terminator)
             case "proxy_http_response":
                 return self._deliver_response(leg, message.proxy_http_response)
             case "proxy_http_body_chunk":
@@ -177,11 +181,16 @@ class RequestTranslator:
             error = failure_from_message(response.error)
             response.error.kind = Kind.Value(error.kind)
             ending = LegClose(error.to_close(), By.RESPONSE)
+        if not self.caller.extended:
+            # Its SDK may know a field that we do not, and fail on what that holds.
+            response.DiscardUnknownFields()
+        head = pb.DownstreamMessage(proxy_http_response=response)
+        if too_large := _queue_if_it_fits(leg, head, self.caller):
+            return too_large
         self._has_head = True
         self.chunked |= response.body_chunked
         self.traffic.add(len(response.body), from_caller=False)
         self._note_progress()
-        _queue(leg, pb.DownstreamMessage(proxy_http_response=response))
         return ending
 
     def tell(self, leg: Leg, close: Close) -> None:
@@ -203,6 +212,17 @@ class RequestTranslator:
 
 def _queue(leg: Leg, message: pb.DownstreamMessage) -> None:
     leg.outlet.send(message.SerializeToString())
+
+
+def _queue_if_it_fits(leg: Leg, message: pb.DownstreamMessage, end: EndInfo) -> LegClose | None:
+    """A message past its receiver's limit would end that session, with all its tunnels."""
+    encoded = message.SerializeToString()
+    limit = MAX_MESSAGE_BYTES if end.extended else MAX_BASE_MESSAGE_BYTES
+    if len(encoded) > limit:
+        cause = f"{end.topic} takes no message of more than {limit} bytes"
+        return LegClose(Close(CloseKind.REQUEST_TOO_LARGE, cause, "send the body in chunks"))
+    leg.outlet.send(encoded)
+    return None
 
 
 def _is_last(response: pb.ProxyHttpResponse) -> bool:

@@ -26,6 +26,7 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Code, Headers, Status
 from tunnelplane.wire.ids import message_id
 from tunnelplane.wire.limits import MAX_ID_BYTES
+from tunnelplane.wire.message_limits import OverLimit, parse_upstream
 
 # Sixteen times a gateway's default quota of tunnels.
 MAX_EXCHANGES: Final = 4096
@@ -96,7 +97,14 @@ class Sandbox:
 
     def take(self, encoded: bytes) -> None:
         """Only the payload that was checked goes on, in a new envelope. Raises DecodeError."""
-        message = pb.UpstreamMessage.FromString(encoded)
+        try:
+            self._take(parse_upstream(encoded), encoded)
+        except OverLimit as error:
+            kind = error.stub.WhichOneof("payload") or ""
+            refusal = RelayError("RELAY_LIMIT_EXCEEDED", error.cause, error.remedy)
+            self._refuse(kind, message_id(error.stub, kind), refusal)
+
+    def _take(self, message: pb.UpstreamMessage, encoded: bytes) -> None:
         kind, id = message.WhichOneof("payload") or "", ""
         try:
             if kind in _PARTS:
@@ -215,7 +223,7 @@ class PendingSandbox:
             if self.sandbox:
                 self.sandbox.take(message)
             else:
-                self._greet(pb.UpstreamMessage.FromString(message))
+                self._greet(parse_upstream(message))
         except DecodeError:
             self.end(Status(Code.INVALID_ARGUMENT, "the message is malformed"))
 

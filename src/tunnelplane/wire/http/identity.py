@@ -26,6 +26,11 @@ _AUTH_NAMES: Final = tuple(
     )
 )
 _RESERVED: Final = frozenset(name.lower().encode() for name in (*_AUTH_NAMES, "X-Workspace-ID"))
+# With all but the first, frameworks replace the method or path that scopes and lists have checked.
+_DROPPED_IF_STRICT: Final = frozenset(
+    b"authorization x-http-method-override x-http-method x-method-override x-original-method"
+    b" x-original-url x-original-uri x-rewrite-url x-forwarded-uri x-forwarded-method".split()
+)
 # CGI, WSGI and PHP give `X_Auth.User-ID` the same variable as `X-Auth-User-ID`.
 _FOLD: Final = bytes(
     ord(chr(code).lower() if code < 128 and chr(code).isalnum() else "-") for code in range(256)
@@ -125,7 +130,7 @@ def backend_fields(request: pb.ProxyHttpRequest, header_mode: str, tenant: str) 
         fields = [
             (name, value)
             for name, value in fields
-            if name.lower() != b"authorization" and not _has_auth_prefix(name)
+            if fold(name) not in _DROPPED_IF_STRICT and not _has_auth_prefix(name)
         ]
     names = _CALLER_NAMES if header_mode == "passthrough" else _CALLER_NAMES + _AUTH_NAMES
     minted = {name: headers[name] for name in names if name in headers}

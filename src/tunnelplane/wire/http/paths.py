@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Final, NamedTuple
 from urllib.parse import quote, unquote
 
@@ -17,6 +18,8 @@ _METHOD: Final = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,31}")
 _PLAIN_PATH: Final = re.compile(r"(?:/[\w~!$&'()*+,=:@-][\w.~!$&'()*+,=:@-]*)*/?", re.ASCII)
 _CONTROL: Final = re.compile(r"[\x00-\x1f\x7f]")
 _NEEDS_ESCAPE: Final = re.compile(r"[^\x21-\x7e]+")
+_PRINTABLE: Final = bytes(range(0x21, 0x7F))
+_ANY_DOTS: Final = re.compile(r"/(?:\.|%2e){1,2}(?:/|$)", re.IGNORECASE)
 _ESCAPED_SLASH: Final = re.compile("%2f", re.IGNORECASE)
 _SEPARATORS: Final = re.compile(r"[/\\]+")
 # Servlet containers drop `;parameters` before they resolve dots.
@@ -56,6 +59,7 @@ def check_method(method: str) -> str:
     return method
 
 
+@lru_cache(maxsize=1)  # A gateway reads each path twice, for the policy and for the stamp.
 def parse_target(text: str) -> Target:
     """Read a path with its query. Raises ProxyError."""
     path, mark, query = _escape(text.partition("#")[0]).partition("?")
@@ -64,14 +68,18 @@ def parse_target(text: str) -> Target:
         raise _malformed("the path does not start with '/'", "give a path such as /v1/users")
     if _PLAIN_PATH.fullmatch(path):
         return Target(path, mark + query, (path,))
-    path = _resolve_dots(path)
+    if _ANY_DOTS.search(path):
+        path = _resolve_dots(path)
+    # URL parsers read a leading `//` or `/\` as the start of a host.
+    path = "/" + path.replace("\\", "%5C").lstrip("/")
     decoded = unquote(path)
     if _DOT_SEGMENT.search(decoded) or _DOT_SEGMENT.search(unquote(decoded)):
         raise _malformed(
             "the path hides a '.' or '..' segment, which servers read in different ways",
             "resolve the segment before sending the request",
         )
-    literal = "%2F".join(map(unquote, _ESCAPED_SLASH.split(path)))
+    kept_slashes, count = _ESCAPED_SLASH.subn("%252F", path)
+    literal = unquote(kept_slashes) if count else decoded
     merged = _SEPARATORS.sub("/", decoded)
     return Target(path, mark + query, tuple(dict.fromkeys((literal, merged))))
 
@@ -80,7 +88,7 @@ def _escape(text: str) -> str:
     if len(text) <= MAX_TARGET_BYTES and _NEEDS_ESCAPE.search(text):
         if _CONTROL.search(text):
             raise _malformed("the path or query holds a control character", "percent-encode it")
-        text = _NEEDS_ESCAPE.sub(lambda found: quote(found[0], errors="replace"), text)
+        text = quote(text, _PRINTABLE, errors="replace")
     if len(text) > MAX_TARGET_BYTES:
         raise failure(
             Kind.PAYLOAD_TOO_LARGE,
@@ -101,8 +109,7 @@ def _resolve_dots(path: str) -> str:
             kept.append(segment)
     if dots in (".", ".."):
         kept.append("")
-    # URL parsers read a leading `//` or `/\` as the start of a host.
-    return "/" + "/".join(kept).replace("\\", "%5C").lstrip("/")
+    return "/".join(kept)
 
 
 def _path_matches(pattern: str, path: str) -> bool:
