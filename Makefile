@@ -23,7 +23,7 @@ SANITIZED := build/sanitized
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
 .PHONY: demo test test-quick coverage test-sanitized lint bench bench-bypass soak fuzz cluster \
-	dashboard proto native releases
+	dashboard proto native releases wheel test-wheel
 .NOTPARALLEL:
 # Many containers set this, and every process would then compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -59,6 +59,12 @@ test-sanitized: $(VENV)/installed-dev
 	$(BIN)/python -c 'import $(PUMP) as pump; assert "$(SANITIZED)" in pump.__file__' && \
 	$(PYTEST) --numprocesses=2 --capture=sys -k "native or not portable" \
 		tests/core/pump tests/core/native $(PYTEST_ARGS)
+
+wheel: $(VENV)/installed-dev
+	PYTHON=$(abspath $(BIN))/python scripts/build-wheel
+
+test-wheel: native
+	$(BIN)/python -m pytest tests/wheel $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check

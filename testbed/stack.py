@@ -13,7 +13,7 @@ from typing import NamedTuple
 import pytest
 import yaml
 
-from testbed import release
+from testbed import release, wheel
 from testbed.metrics import Metrics
 from testbed.processes import (
     LOOPBACK,
@@ -31,7 +31,7 @@ GATEWAY_NAME = "gateway.test"  # In the certificate, for a test that makes it re
 
 
 class Pumps(NamedTuple):
-    """What each process runs: one of our pumps, or a release by its name, on its native pump."""
+    """What each process runs: one of our pumps, the binary wheel, or a release by its name."""
 
     caller: str
     gateway: str
@@ -66,7 +66,8 @@ class Node(Process):
     """One tunnelplane process. `prefix` is a command that runs it, such as prlimit."""
 
     def __init__(self, *arguments, pump, prefix=(), env=None, **options):
-        env = {"TUNNELPLANE_PUMP": "native" if pump in release.RELEASES else pump} | (env or {})
+        ours = {"TUNNELPLANE_PUMP": "native" if pump in release.RELEASES else pump}
+        env = (wheel.environment() if pump == wheel.WHEEL else ours) | (env or {})
         super().__init__(*prefix, *command_for(pump), *arguments, env=env, **options)
 
     @property

@@ -12,6 +12,7 @@ from testbed.processes import LOOPBACK
 from testbed.release import LATEST
 from testbed.servers import Server, scratch_directory
 from testbed.stack import ANY_PORT, Pumps, Stack
+from testbed.wheel import WHEEL
 
 PUMPS = ("native", "portable")
 TARGET, HINT = "sv::bench", "backend"
@@ -91,6 +92,13 @@ PEERS = (
         has_window=True,
     ),
     pump_peer("native", within=("no-resume", 0.05)),
+    Peer(
+        WHEEL,
+        "native from `make wheel`, with a current OpenSSL in place of the system's",
+        partial(open_route, WHEEL),
+        skips=("long-link",),
+        programs=("micromamba",),
+    ),
     Peer(
         RELEASE,
         f"native as released in {LATEST}",

@@ -40,11 +40,14 @@ def forced_pump() -> str:
 
 
 def describe_pump() -> str:
-    if name := forced_pump():
-        return f"{name} pump"
+    if forced_pump() == "portable":
+        return "portable pump"
     if cause := why_not_native():
         return f"portable pump ({cause}; for the faster one, {HOW_TO_GET_NATIVE})"
-    return "native pump"
+    from tunnelplane.core.native import _pump
+
+    origin = "bundled" if _pump.OPENSSL_IS_BUNDLED else "the system's"
+    return f"native pump (OpenSSL {_pump.OPENSSL_VERSION}, {origin})"
 
 
 def open_pump(name: str = "") -> AbstractAsyncContextManager[Pump]:

@@ -27,6 +27,10 @@ class LinkListener(EventListener, Protocol):
 # Whom to call, if anyone still listens; with what; and the link to end if that call raises.
 _Event: TypeAlias = tuple[Callable[..., object] | None, tuple[object, ...], LinkListener | None]
 
+OPENSSL_VERSION: str
+OPENSSL_IS_BUNDLED: int
+
+def tls_trust(tls: pump.TlsContext, file: str | None, directory: str | None, /) -> None: ...
 def tls_new(
     server: bool,
     any_client_certificate: bool,

@@ -94,6 +94,7 @@ typedef unsigned long long Count; /* for the "K" format */
 
 /* Methods that make a handle are defined beside the type that they make. */
 PyObject *py_tls_new(PyObject *module, PyObject *arguments);
+PyObject *py_tls_trust(PyObject *module, PyObject *arguments);
 KEYWORD_METHOD(engine_new_link);
 KEYWORD_METHOD(engine_open_budget);
 METHOD(engine_new_port);

@@ -132,11 +132,13 @@ static bool import_all(void) {
 }
 
 PyMODINIT_FUNC PyInit__pump(void) {
-    static PyMethodDef functions[] = {{"tls_new", py_tls_new, METH_VARARGS, NULL}, {0}};
+    static PyMethodDef functions[] = {{"tls_new", py_tls_new, METH_VARARGS, NULL},
+                                      {"tls_trust", py_tls_trust, METH_VARARGS, NULL},
+                                      {0}};
     static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_pump", .m_size = -1,
                                      .m_methods = functions};
     static bool prepared;
-    if (!prepared && !(prepared = tables_seed() && transports_prepare()))
+    if (!prepared && !(prepared = tls_prepare() && tables_seed() && transports_prepare()))
         return PyErr_Format(PyExc_ImportError, "OpenSSL: %s", tls_take_error("it cannot start"));
     PyObject *module = import_all() ? PyModule_Create(&definition) : NULL;
     PyTypeObject *types[] = {&EngineType, &BudgetType, &LinkType,     &StreamType, &PipeType,
@@ -144,5 +146,9 @@ PyMODINIT_FUNC PyInit__pump(void) {
     for (size_t i = 0; module && i < sizeof types / sizeof *types; i++)
         if (PyModule_AddType(module, types[i]))
             Py_CLEAR(module);
+    const char *version = OpenSSL_version(OPENSSL_VERSION_STRING);
+    if (module && (PyModule_AddStringConstant(module, "OPENSSL_VERSION", version) ||
+                   PyModule_AddIntConstant(module, "OPENSSL_IS_BUNDLED", BUNDLED_OPENSSL)))
+        Py_CLEAR(module);
     return module;
 }

@@ -22,6 +22,22 @@ PyObject *py_tls_new(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return PyCapsule_New(context, TLS_CAPSULE, free_tls);
 }
 
+PyObject *py_tls_trust(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *tls;
+    const char *file, *directory;
+    if (!PyArg_ParseTuple(arguments, "Ozz", &tls, &file, &directory))
+        return NULL;
+    SSL_CTX *context = PyCapsule_GetPointer(tls, TLS_CAPSULE);
+    if (!context)
+        return NULL;
+    /* As with OpenSSL's own defaults, a part that cannot be read only leaves less to trust. */
+    if (file && !SSL_CTX_load_verify_file(context, file))
+        tls_take_error(NULL);
+    if (directory && !SSL_CTX_load_verify_dir(context, directory))
+        tls_take_error(NULL);
+    Py_RETURN_NONE;
+}
+
 /* Link */
 
 KEYWORD_METHOD(engine_new_link) {

@@ -1,6 +1,7 @@
 """Starting the native pump."""
 
 import socket
+import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
@@ -26,7 +27,7 @@ class NativePump:
 
     def tls_context(self, settings: TlsSettings) -> TlsContext:
         try:
-            return _pump.tls_new(
+            context = _pump.tls_new(
                 settings.server,
                 settings.any_client_certificate,
                 settings.certificate,
@@ -35,6 +36,11 @@ class NativePump:
             )
         except ValueError as error:
             raise TlsError(str(error)) from None
+        if _pump.OPENSSL_IS_BUNDLED and not settings.server and settings.ca is None:
+            # A bundled OpenSSL cannot know where this system keeps its CAs, but Python's does.
+            paths = ssl.get_default_verify_paths()
+            _pump.tls_trust(context, paths.cafile, paths.capath)
+        return context
 
     def client_link(
         self, sock: socket.socket, tls: TlsContext | None, server_name: str, *, raw: bool = False

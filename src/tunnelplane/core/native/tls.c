@@ -11,6 +11,10 @@
 
 static const uint8_t ALPN[] = {2, 'h', '2'};
 
+bool tls_prepare(void) {
+    return OPENSSL_init_ssl(BUNDLED_OPENSSL ? OPENSSL_INIT_NO_LOAD_CONFIG : 0, NULL);
+}
+
 const char *tls_take_error(const char *fallback) {
     const char *reason = ERR_reason_error_string(ERR_peek_error());
     ERR_clear_error();
@@ -110,12 +114,16 @@ static bool configure(SSL_CTX *context, const TlsSettings *settings) {
            !SSL_CTX_set_alpn_protos(context, ALPN, sizeof ALPN);
 }
 
+static bool load_system_store(SSL_CTX *context) {
+    return BUNDLED_OPENSSL || SSL_CTX_set_default_verify_paths(context);
+}
+
 /* Returns what could not be loaded, or NULL. */
 static const char *load(SSL_CTX *context, const TlsSettings *settings) {
     if (!context || !configure(context, settings))
         return "OpenSSL's settings";
     if (settings->ca.data ? !load_certificates(context, settings->ca, add_authority)
-                          : !settings->server && !SSL_CTX_set_default_verify_paths(context))
+                          : !settings->server && !load_system_store(context))
         return "the CA";
     if ((settings->server || settings->certificate.data || settings->key.data) &&
         !(load_certificates(context, settings->certificate, add_to_chain) &&
