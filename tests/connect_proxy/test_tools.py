@@ -1,6 +1,7 @@
 """The commands that keep the registry."""
 
 import http.server
+import signal
 import threading
 from functools import partial
 
@@ -8,6 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from testbed import servers
+from testbed.certificates import make_certificate
 from testbed.connect_site import openssl
 from testbed.docs import example
 from testbed.processes import LOOPBACK, TUNNELPLANE, free_port, run
@@ -70,6 +72,55 @@ def test_a_permissions_life(tool):
     assert "there is no permission" in tool("revoke permission unknown")
     tool("revoke permission", id)
     assert f"{id} is revoked" in tool(explain)
+
+
+@pytest.mark.parametrize("destination", ["*.example.test", "*", "api-*.test:443", ".example.test"])
+def test_a_wildcard_is_refused(tool, destination):
+    assert "no wildcards" in tool("delegate bob", destination)
+    assert "no wildcards" in tool("permit --cert a --signer bob --signer-key b", destination)
+
+
+def test_a_permission_is_listed_as_inactive_once_what_it_rests_on_is_revoked(site, tool):
+    def state(kind, name):
+        [row] = (line for line in tool("list", kind).splitlines() if f"\t{name}\t" in line)
+        return row.split("\t")[-2]
+
+    first, second = (site.permit(site.new_client(), "listed.test:443") for _ in range(2))
+    assert state("permission", first) == state("delegation", first) == "active"
+    tool("revoke signer", first)
+    inactive = "inactive: its signer is not active"
+    assert state("permission", first) == state("delegation", first) == inactive
+    revoke = "UPDATE principal_key_permissions SET revoked_at = now() WHERE signing_key_id = %s"
+    site.sql(revoke, second)
+    assert state("permission", second) == "inactive: no delegation covers it"
+
+
+def test_check_reads_the_proxys_file(site):
+    good = site.config()
+    assert "valid CONNECT proxy file" in run(TUNNELPLANE, "check", good).stdout
+    for old, new in (("server.key", "gone.key"), ("tls_key_path", "tls_keypath")):
+        bad = site.config()
+        bad.write_text(good.read_text().replace(old, new))
+        done = run(TUNNELPLANE, "check", bad, check=False)
+        assert done.returncode == 2 and new in done.stderr
+
+
+def test_sighup_loads_a_new_certificate_and_keeps_the_old_one_if_that_fails(site, echo, tmp_path):
+    def renew(authority):
+        return make_certificate(tmp_path, "server", issuer=authority)
+
+    client, config = site.permitted_client(echo), tmp_path / "connect.toml"
+    config.write_text(site.config().read_text())
+    renew(make_certificate(tmp_path, "stranger"))
+    with site.serve("native", config) as proxy:
+        assert site.request(proxy.port, client, echo)[0] != "200"
+        certificate, _ = renew((site.ca, site.ca.with_suffix(".key")))
+        proxy.popen.send_signal(signal.SIGHUP)
+        proxy.wait_for_log("reloaded")
+        certificate.write_text("")
+        proxy.popen.send_signal(signal.SIGHUP)
+        assert "server.pem" in proxy.wait_for_log("reload failed")["cause"]
+        assert site.request(proxy.port, client, echo, data=b"hi") == ("200", b"hi")
 
 
 def test_a_signer_is_not_enrolled_if_its_key_cannot_be_kept(tool, tmp_path):

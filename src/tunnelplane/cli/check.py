@@ -17,16 +17,32 @@ if TYPE_CHECKING:
 @click.command("check")
 @click.argument("file", type=click.Path(path_type=Path, readable=False))
 def command(file: Path) -> None:
-    """Validate a gateway or sidecar FILE.
+    """Validate a gateway's or sidecar's FILE, or the CONNECT proxy's FILE.toml.
 
     The keys and certificates that it names are loaded too.
     """
     from tunnelplane.config.document import Document
 
     configure("warn", "console")
-    document = Document(file)
-    summary = _check_gateway(document) if _is_gateway(document) else _check_sidecar(document)
+    if file.suffix.lower() == ".toml":
+        summary = _check_connect_proxy(file)
+    else:
+        document = Document(file)
+        summary = _check_gateway(document) if _is_gateway(document) else _check_sidecar(document)
     click.echo(printable(f"{file}: valid {summary}"))
+
+
+def _check_connect_proxy(file: Path) -> str:
+    from tunnelplane.connect_proxy.config import load_connect_config
+    from tunnelplane.core.connection_settings import settings_from_file
+    from tunnelplane.net.tls import ssl_context
+
+    config = load_connect_config(file)
+    config.server.tls_files.load(ssl_context)
+    config.policy.url()
+    if config.gateway:
+        settings_from_file(config.gateway).credentials()
+    return f"CONNECT proxy file, listening on {config.server.listen_addr}"
 
 
 def _is_gateway(document: "Document") -> bool:

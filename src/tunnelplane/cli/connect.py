@@ -71,7 +71,7 @@ def serve(config: Path) -> None:
 
     async def main(lifecycle: Lifecycle) -> None:
         async with open_proxy(settings) as proxy:
-            lifecycle.on_drain = proxy.drain
+            lifecycle.on_drain, lifecycle.on_reload = proxy.drain, proxy.reload
             await trio.sleep_forever()
 
     run(main)

@@ -18,7 +18,7 @@ from tunnelplane.connect_proxy.config import (
     load_connect_config,
     parse_oid,
 )
-from tunnelplane.connect_proxy.destinations import parse_destination
+from tunnelplane.connect_proxy.destinations import parse_exact_destination
 from tunnelplane.connect_proxy.explain import explain
 from tunnelplane.connect_proxy.registry import TABLES, Validity, format_time, open_registry
 from tunnelplane.connect_proxy.subjects import check_signable
@@ -28,7 +28,7 @@ from tunnelplane.net.x509 import new_client_certificate
 _Command = TypeVar("_Command", bound=Callable[..., None])
 
 _NAME: Final = Parsed("NAME", check_signable)
-_DESTINATION: Final = Parsed("DESTINATION", parse_destination)
+_DESTINATION: Final = Parsed("DESTINATION", parse_exact_destination)
 _KIND: Final = click.Choice(list(TABLES), case_sensitive=False)
 _client_option: Final = click.option(
     "--cert", required=True, type=FILE, help="The client's certificate."

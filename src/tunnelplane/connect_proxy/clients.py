@@ -40,7 +40,7 @@ class Clients:
         nursery: trio.Nursery,
     ) -> None:
         self._pump = pump
-        self._tls = tls
+        self.tls = tls
         self._oid = oid
         self._handler = handler
         self._nursery = nursery
@@ -86,7 +86,7 @@ class Clients:
             self._nursery.start_soon(self._answer, client, stream, headers, watcher)
             return watcher
 
-        link = self._pump.server_link(accepted.socket, self._tls, on_stream, raw=True)
+        link = self._pump.server_link(accepted.socket, self.tls, on_stream, raw=True)
         self._links.add(link)
         try:
             async with open_background() as nursery:

@@ -15,6 +15,7 @@ from tunnelplane.config.keys import Secret
 from tunnelplane.config.sidecar import GatewayLink, SidecarAdmin
 from tunnelplane.config.values import Section, integer, parse_log_level
 from tunnelplane.connect_proxy.destinations import parse_destination
+from tunnelplane.net.tls import TlsFiles
 from tunnelplane.wire.topics import parse_topic
 
 DEFAULT_OID: Final = "1.3.6.1.4.1.57264.1.1"
@@ -53,6 +54,10 @@ class ServerSection(Section, frozen=True, kw_only=True):
     listen_addr: Annotated[Address, _parse_listen]
     tls_cert_path: Path
     tls_key_path: Path
+
+    @property
+    def tls_files(self) -> TlsFiles:
+        return TlsFiles(True, self.tls_cert_path, self.tls_key_path, any_client_certificate=True)
 
 
 class PolicySection(Section, frozen=True, kw_only=True):

@@ -29,6 +29,15 @@ def parse_destination(text: str) -> Address:
     raise BadValue(f"{quoted(text)} is not a destination", "write HOST, HOST:PORT or [IPV6]:PORT")
 
 
+def parse_exact_destination(text: str) -> Address:
+    """A destination that an administrator wrote, who may have taken `*` for a wildcard."""
+    destination = parse_destination(text)
+    if "*" in destination.host or destination.host.startswith("."):
+        cause = f"{quoted(text)} would match no host, since destinations have no wildcards"
+        raise BadValue(cause, "name each host")
+    return destination
+
+
 def _is_ipv6(text: str) -> bool:
     try:
         return ipaddress.IPv6Address(text).scope_id is None

@@ -40,6 +40,22 @@ TABLES: Final = {
 _STATE: Final = f"""CASE WHEN {is_active("t")} THEN 'active' WHEN revoked_at IS NOT NULL
     THEN 'revoked' WHEN now() < not_before THEN 'not yet valid' ELSE 'expired' END"""
 
+# A delegation or permission counts only while its signer does, and a permission only within a
+# delegation.
+_SIGNER_IS_ACTIVE: Final = f"""EXISTS (SELECT FROM principal_signing_keys k
+    WHERE k.key_id = t.signing_key_id AND {is_active("k")})"""
+_IS_DELEGATED: Final = f"""EXISTS (SELECT FROM principal_key_permissions d
+    WHERE d.signing_key_id = t.signing_key_id AND d.destination = t.destination AND {is_active("d")}
+    AND d.not_before <= t.not_before AND t.not_after <= d.not_after)"""
+_LISTED_STATES: Final = {
+    "signer": _STATE,
+    "delegation": f"""CASE WHEN {is_active("t")} AND NOT {_SIGNER_IS_ACTIVE}
+        THEN 'inactive: its signer is not active' ELSE {_STATE} END""",
+    "permission": f"""CASE WHEN NOT {is_active("t")} THEN {_STATE}
+        WHEN NOT {_SIGNER_IS_ACTIVE} THEN 'inactive: its signer is not active'
+        WHEN NOT {_IS_DELEGATED} THEN 'inactive: no delegation covers it' ELSE 'active' END""",
+}
+
 
 class Validity(NamedTuple):
     """None is the default: from now, for the usual lifetime."""
@@ -128,7 +144,7 @@ class PermissionRegistry:
     def rows(self, kind: str) -> Iterator[tuple[Any, ...]]:
         """The id, the shown columns, the state and the end of each row."""
         table = TABLES[kind]
-        columns = ", ".join((table.id, *table.shown, _STATE, "not_after::text"))
+        columns = ", ".join((table.id, *table.shown, _LISTED_STATES[kind], "not_after::text"))
         return self._database.cursor().stream(f"SELECT {columns} FROM {table.name} t ORDER BY 1")
 
     def candidates(self, subject: CertificateHolder, destination: str) -> list[Candidate]:

@@ -1,13 +1,15 @@
 """Putting the proxy together from its file."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import trio
 from prometheus_client.registry import Collector
 
 from tunnelplane.config.addresses import Address
+from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.values import drain_timeout_ms
 from tunnelplane.connect_proxy.clients import Clients
 from tunnelplane.connect_proxy.config import ConnectConfig
@@ -18,12 +20,12 @@ from tunnelplane.connect_proxy.tracing import open_tracer
 from tunnelplane.connect_proxy.upstream import Upstream
 from tunnelplane.core.connection import open_connection
 from tunnelplane.core.connection_settings import settings_from_file
+from tunnelplane.core.pump import TlsContext
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import get_logger
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import accept_forever, listen
-from tunnelplane.net.tls import TlsFiles
 
 log = get_logger(__name__)
 
@@ -36,6 +38,17 @@ class Proxy:
     _clients: Clients
     _pool: DatabasePool
     _accepting: trio.CancelScope
+    _load_tls: Callable[[], TlsContext]
+
+    async def reload(self) -> None:
+        """Read the certificate and key again. Connections that are open keep the old ones."""
+        try:
+            self._clients.tls = self._load_tls()
+        except ConfigError as error:
+            remedy = "correct the file and send SIGHUP again; until then the old one applies"
+            log.error("reload failed", cause=str(error), remedy=remedy)
+        else:
+            log.info("reloaded")
 
     def readiness(self) -> str | None:
         return "it is draining" if self._accepting.cancel_called else self._pool.readiness()
@@ -58,8 +71,8 @@ async def open_proxy(config: ConnectConfig, pump_name: str = "") -> AsyncIterato
             pump = connection.context.pump
         else:
             pump = await stack.enter_async_context(open_pump(pump_name))
-        certificate, key = config.server.tls_cert_path, config.server.tls_key_path
-        tls = TlsFiles(True, certificate, key, any_client_certificate=True).load(pump.tls_context)
+        load_tls = partial(config.server.tls_files.load, pump.tls_context)
+        tls = load_tls()
         tracer = stack.enter_context(open_tracer(config.observability.otlp_endpoint))
         pool = await stack.enter_async_context(open_pool(config.policy))
         routes = {
@@ -71,7 +84,7 @@ async def open_proxy(config: ConnectConfig, pump_name: str = "") -> AsyncIterato
         clients = Clients(pump, tls, config.policy.client_ext_oid, handler, metrics, nursery)
         accepting = trio.CancelScope()
         address = await nursery.start(_accept, config.server.listen_addr, clients, accepting)
-        proxy = Proxy(address, clients, pool, accepting)
+        proxy = Proxy(address, clients, pool, accepting, load_tls)
         if interval := config.policy.recheck_interval_ms:
             nursery.start_soon(handler.recheck_forever, interval / 1000)
         if config.admin.listen:
