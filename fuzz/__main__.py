@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from fuzz import configs, parsers, seeds
+from fuzz import configs, http, parsers, seeds
 from tunnelplane.wire import tunnelplane_pb2 as pb
 
 OUTPUT = Path("build/fuzz")
@@ -16,6 +16,7 @@ SEEDS = {
     "link": seeds.link_scripts,
     "message": lambda: seeds.messages() + seeds.messages(pb.DownstreamMessage),
     "parsers": parsers.seeds,
+    "http": http.seeds,
     "configs": configs.seeds,
     "agreement": seeds.conversations,
 }

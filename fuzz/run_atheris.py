@@ -6,7 +6,7 @@ import sys
 
 import atheris
 
-with atheris.instrument_imports(include=["tunnelplane", "h2", "hyperframe"]):
+with atheris.instrument_imports(include=["tunnelplane", "h11", "h2", "hyperframe"]):
     import tunnelplane.config.decode
     import tunnelplane.core.portable.pump  # noqa: F401 - the product imports these lazily
 

@@ -3,7 +3,7 @@
 import re
 from functools import partial
 
-from bench.model import Figure, Load, Route, Site, Target
+from bench.model import RELEASE, Figure, Load, Route, Site, Target
 from testbed import web
 from testbed.processes import LOOPBACK, program, run
 from testbed.servers import Server
@@ -21,11 +21,15 @@ def requests_a_second(port: int, clients: int) -> float:
     return float(re.findall(r"Requests/sec:\s*([\d.]+)", output)[0])
 
 
+# By the number of clients: what is required, and the goal, as ratios to the release.
+TARGETS = {1: (2.0, 3.0), 16: (2.6, 5.0)}
+
+
 def small_gets(clients: int, route: Route, backend: Server) -> dict[Figure, float]:
-    title = f"HTTP, small GETs, {clients} clients"
-    figure = Figure(title, "1/s", True, (Target("required", 1.0),), "hypercorn")
-    return {figure: requests_a_second(route.port, clients)}
+    title = f"HTTP, small GETs, {clients} client{'s' * (clients > 1)}"
+    required, goal = TARGETS[clients]
+    targets = Target("required", required), Target("goal", goal)
+    return {Figure(title, "1/s", True, targets, RELEASE): requests_a_second(route.port, clients)}
 
 
-# The peer's pool slows down as it grows, so it is also met with few clients.
-LOADS = tuple(Load(f"http-{clients}", SITE, partial(small_gets, clients)) for clients in (8, 50))
+LOADS = tuple(Load(f"http-{clients}", SITE, partial(small_gets, clients)) for clients in TARGETS)

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import socket
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
@@ -255,12 +255,42 @@ def test_a_stalled_reader_holds_back_its_sender_and_nobody_else(port, manual):
         ("/strict/", ["A: " + "b" * 1000] * 5000, 431),
         ("/strict/" + "a" * 20_000, [], 414),
         ("/strict/", ["Content-Length: nine"], 400),
-        ("/strict/", ["Connection: Upgrade", "Upgrade: websocket"], 400),
+        ("/strict/", ["Transfer-Encoding: gzip"], 501),
     ],
-    ids=["large", "many", "too large", "flood", "long path", "bad length", "websocket"],
+    ids=["large", "many", "too large", "flood", "long path", "bad length", "unknown coding"],
 )
 def test_heads_meet_their_limits(port, path, fields, status):
     assert fetch(port, path, *fields).status == status
+
+
+def test_a_request_hidden_behind_doubtful_framing_never_reaches_the_backend(port, manual):
+    both = "Content-Length: 5", "Transfer-Encoding: chunked"
+    sent = web.request_bytes("/manual/", *both, method="PUT") + LAST_CHUNK
+    with ends(port, manual, sent + web.request_bytes("/manual/hidden")) as (client, backend):
+        assert receive_exactly(backend, len(LAST_CHUNK)) == LAST_CHUNK
+        backend.sendall(OK)
+        assert receive_all(client).count(b"HTTP/1.1") == 1
+        assert receive_all(backend) == b""
+
+
+def test_a_backend_s_extra_response_is_given_to_nobody(port, manual):
+    for body in (b"ok", b"no"):
+        with ends(port, manual) as (client, backend):
+            backend.sendall(OK[:-2] + body + OK)
+            assert read_response(client).body == body
+            web.wait_closed(backend)
+
+
+def test_a_whole_response_waits_for_a_client_who_reads_late(port):
+    body = noise(20_000)
+    request = web.request_bytes("/strict/echo", f"Content-Length: {len(body)}", method="PUT") + body
+    with connect(port) as client, ThreadPoolExecutor() as pool:
+        sending = pool.submit(client.sendall, request * 300)
+        wait([sending], 1)
+        for _ in range(300):
+            assert read_head(client).startswith("HTTP/1.1 200")
+            assert_same(receive_exactly(client, len(body)), body)
+        sending.result()
 
 
 def test_aborted_downloads_leave_nothing_behind(port, manual, initiator, sidecar):

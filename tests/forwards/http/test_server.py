@@ -1,6 +1,8 @@
 """The initiator's limits on slow and numerous clients, on a mock clock."""
 
 import contextlib
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -13,6 +15,7 @@ from tunnelplane.forwards.http.caller import HttpCaller
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import listen
+from tunnelplane.wire.http.messages import ResponseHead
 
 PATIENCE = server.CLIENT_PATIENCE_SECONDS
 
@@ -26,12 +29,15 @@ class Endless:
     def __init__(self):
         self.stopped = trio.Event()
 
-    async def __call__(self, scope, receive, send):
+    def __call__(self, client, request, body):
+        client.start_soon(partial(self.respond, client))
+
+    async def respond(self, client):
         try:
-            await send({"type": "http.response.start", "status": 200, "headers": []})
+            await client.send_head(ResponseHead(200, []))
             await trio.sleep(10 * PATIENCE)
             while True:
-                await send({"type": "http.response.body", "body": bytes(65536), "more_body": True})
+                await client.send(bytes(65536))
         finally:
             self.stopped.set()
 
@@ -60,7 +66,7 @@ async def test_a_head_that_trickles_in_is_cut_off(clock):
 
 
 async def test_a_body_that_stops_is_answered_with_a_timeout(clock):
-    async with connected(HttpCaller(None, Target("sv::app"))) as client:
+    async with connected(HttpCaller(SimpleNamespace(session=None), Target("sv::app"))) as client:
         await client.send_all(request_bytes("/", "Content-Length: 9", method="PUT") + b"part")
         answer = b"".join([data async for data in client])
         assert answer.startswith(b"HTTP/1.1 408") and b'"TIMEOUT"' in answer
@@ -88,12 +94,12 @@ async def test_past_the_limit_on_connections_the_answer_is_503(clock, monkeypatc
 
 
 async def test_a_client_may_leave_just_as_its_response_starts(clock, caplog):
-    async def late(scope, receive, send):
+    async def late(client):
         with trio.CancelScope(shield=True):
             await trio.sleep(1)
-        await send({"type": "http.response.start", "status": 200, "headers": []})
+        await client.send_head(ResponseHead(200, []))
 
-    async with connected(late) as client:
+    async with connected(lambda client, *_: client.start_soon(partial(late, client))) as client:
         await client.send_all(request_bytes("/"))
         await client.send_eof()
         with pytest.raises(trio.BrokenResourceError):

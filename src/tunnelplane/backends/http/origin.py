@@ -7,7 +7,6 @@ from string import punctuation
 from typing import TYPE_CHECKING, Final
 from urllib.parse import quote, unquote_to_bytes, urljoin, urlsplit
 
-import h11
 from msgspec.structs import replace
 
 from tunnelplane.backends.http.pool import Pool
@@ -19,6 +18,7 @@ from tunnelplane.wire.http.headers import field_text, field_value
 from tunnelplane.wire.http.identity import fold
 from tunnelplane.wire.http.messages import RequestHead, ResponseHead
 from tunnelplane.wire.http.paths import Target, parse_target
+from tunnelplane.wire.http.writer import CHUNKED, encode_head
 
 if TYPE_CHECKING:
     from tunnelplane.middleware.rewrites import Destination
@@ -89,7 +89,7 @@ class Origin:
         name = self.backend.name
         return all(target.within_scope(scope.patterns, name, method) for scope in scopes)
 
-    def request_event(self, head: RequestHead, length: int | None) -> h11.Request:
+    def encode_request(self, head: RequestHead, length: int | None) -> bytes:
         """`length` is the body's, if that is known."""
         fields = [(b"Host", self._host.encode())]
         fields += [field for field in head.fields if field[0].lower() not in _REPLACED]
@@ -99,13 +99,13 @@ class Origin:
         if self._authorization and field_value(fields, b"authorization") is None:
             fields.append((b"Authorization", self._authorization))
         if length is None:
-            fields.append((b"Transfer-Encoding", b"chunked"))
+            fields.append(CHUNKED)
         elif length or head.method in _BODY_METHODS:
             fields.append((b"Content-Length", b"%d" % length))
         path, query, _ = head.target
         if self._query:
             query = self._query + query.replace("?", "&", 1)
-        return h11.Request(method=head.method, target=self._prefix + path + query, headers=fields)
+        return encode_head(f"{head.method} {self._prefix}{path}{query} HTTP/1.1".encode(), fields)
 
     def redirection(self, request: RequestHead, response: ResponseHead) -> RequestHead | None:
         """The request that a redirect asks for, if it stays on this backend."""

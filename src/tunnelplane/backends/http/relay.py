@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING, Final
 
-import h11
-
 from tunnelplane.backends.http.connection import BackendConnection
 from tunnelplane.backends.http.limits import Limits
 from tunnelplane.backends.http.origin import Origin
@@ -12,6 +10,7 @@ from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.http.headers import content_length
 from tunnelplane.wire.http.messages import Body, BodyStream, RequestHead, ResponseHead, has_body
+from tunnelplane.wire.http.writer import BodyWriter
 from tunnelplane.wire.limits import MAX_FRAME_BYTES, MIB
 
 if TYPE_CHECKING:
@@ -21,7 +20,6 @@ MAX_REDIRECTS: Final = 10
 # Aether's Go SDK takes a cut chunked response for a whole one, unless it streams. So a caller
 # without the extension gets no head until this much of the body, or all of it, has been read.
 MAX_GATHERED_BYTES: Final = 16 * MIB
-_END: Final = h11.EndOfMessage()
 
 
 class BackendRequest:
@@ -86,39 +84,43 @@ class BackendRequest:
         """Returns the request to make next, if a redirect is to be followed."""
         length = _length(head, body)
         self._limits.check_request(length or 0)
-        event = self._origin.request_event(head, length)
+        start = self._origin.encode_request(head, length)
         connection = await self._origin.pool.take()
         try:
             if isinstance(body, bytes) and len(body) <= MAX_FRAME_BYTES:
-                await connection.send(event, *([h11.Data(body)] if body else []), _END)
+                await connection.send(start + body, last=True)
                 return await self._take_response(connection, head, body)
             # A backend may answer before it has read the body, or while it does.
             async with open_background() as nursery:
-                nursery.start_soon(self._upload, connection, event, body)
+                nursery.start_soon(self._upload, connection, start, body, length)
                 return await self._take_response(connection, head, body)
         finally:
             self._origin.pool.give_back(connection)
 
-    async def _upload(self, connection: BackendConnection, event: h11.Request, body: Body) -> None:
+    async def _upload(
+        self, connection: BackendConnection, start: bytes, body: Body, length: int | None
+    ) -> None:
         if isinstance(body, bytes):
-            await connection.send(event, h11.Data(body), _END)
-        elif await connection.send(event):
-            await self._upload_stream(connection, body)
+            await connection.send(start + body, last=True)
+        elif await connection.send(start):
+            await self._upload_stream(connection, body, BodyWriter(length))
 
-    async def _upload_stream(self, connection: BackendConnection, body: BodyStream) -> None:
+    async def _upload_stream(
+        self, connection: BackendConnection, body: BodyStream, writer: BodyWriter
+    ) -> None:
         size = 0
         while data := await body.receive():
             size += len(data)
             self._limits.check_request(size)
-            if not await connection.send(h11.Data(data)):
+            if not await connection.send(writer.encode(data)):
                 return
             self._limits.note_progress()
-        await connection.send(_END)
+        await connection.send(writer.encode(b""), last=True)
 
     async def _take_response(
         self, connection: BackendConnection, request: RequestHead, body: Body
     ) -> RequestHead | None:
-        head = await connection.receive_head()
+        head = await connection.receive_head(request.method)
         if self._redirects_left and (following := self._redirection(request, body, head)):
             self._redirects_left -= 1
             connection.receive_nowait()

@@ -3,20 +3,20 @@
 import json
 import re
 import socket
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Final, NoReturn
-
-import trio
-from hypercorn.typing import ASGIReceiveCallable, ASGISendCallable, HTTPScope, Scope
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Final, NoReturn
 
 from tunnelplane.core.connection import Connection
 from tunnelplane.forwards.http import server
 from tunnelplane.forwards.http.request import CallerRequest, start_request, template_for
+from tunnelplane.forwards.http.server import ClientError, LocalClient
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
-from tunnelplane.wire.http.errors import Kind, ProxyError, failure
-from tunnelplane.wire.http.headers import check_fields, content_length, end_to_end, field_value
+from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.http.headers import check_fields, content_length, end_to_end
+from tunnelplane.wire.http.heads import ParsedHead
 from tunnelplane.wire.http.messages import Body, BodyStream, RequestHead, ResponseHead
 from tunnelplane.wire.http.paths import check_method, parse_target
 from tunnelplane.wire.limits import MAX_FRAME_BYTES
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 log = get_logger(__name__)
 
-_WHOLE_URL: Final = re.compile(rb"https?://([^/]*)", re.IGNORECASE)
+_WHOLE_URL: Final = re.compile(rb"https?://([^/?]*)", re.IGNORECASE)
 _STATUSES: Final = {
     "DECODE_FAILED": 400,
     "ACL_DENIED": 403,
@@ -49,42 +49,8 @@ async def forward_http(
     await server.serve(HttpCaller(connection, target, middlewares), listeners)
 
 
-class _ClientError(ProxyError):
-    """A fault of the local client's, for which HTTP has a more exact status than its kind's."""
-
-    def __init__(self, status: int, error: ProxyError) -> None:
-        super().__init__(error.cause, error.remedy)
-        self.status, self.kind = status, error.kind
-
-
-class _ClientBody:
-    """A local client's body, read as it arrives."""
-
-    def __init__(self, receive: ASGIReceiveCallable) -> None:
-        self._receive = receive
-        self._ended = False
-
-    async def receive(self) -> bytes:
-        with trio.move_on_after(server.CLIENT_PATIENCE_SECONDS):
-            while not self._ended:
-                event = await self._receive()
-                assert event["type"] == "http.request"
-                self._ended = not event["more_body"]
-                if event["body"]:
-                    return event["body"]
-            return b""
-        cause = f"the client sent none of its body for {server.CLIENT_PATIENCE_SECONDS:g} s"
-        raise _ClientError(408, failure(Kind.TIMEOUT, cause, "send it without long pauses"))
-
-    async def read(self) -> bytes:
-        whole = bytearray()
-        while data := await self.receive():
-            whole += data
-        return bytes(whole)
-
-
 class HttpCaller:
-    """The ASGI application that sends each local request to one service."""
+    """The handler that sends each local request to one service."""
 
     def __init__(
         self, connection: Connection, target: Target, middlewares: "Middlewares | None" = None
@@ -95,19 +61,43 @@ class HttpCaller:
         self._template.stream_response_indefinitely = True
         self._throttle = Throttle(burst=10)
 
-    async def __call__(
-        self, scope: Scope, receive: ASGIReceiveCallable, send: ASGISendCallable
-    ) -> None:
-        answer = _Answer(send, scope["type"])
+    def __call__(self, client: LocalClient, request: ParsedHead, body: Body) -> None:
+        """A request that has arrived whole is sent at once, and needs no task."""
+        session, inspected = (
+            self._connection.session,
+            self._middlewares and self._middlewares.active,
+        )
+        if session is None or inspected or not isinstance(body, bytes):
+            self._start_task(client, partial(self._serve, client, request, body))
+            return
         try:
-            if scope["type"] != "http":
-                cause = "this listener does not carry WebSockets"
-                raise failure(Kind.DECODE_FAILED, cause, "listen with `forward ws://HOST:PORT`")
-            head, body = await _read_request(scope, receive)
-            if chain_run := self._begin(head, body):
-                await self._forward_through(chain_run, scope["headers"], body, answer)
-            else:
-                await self._forward(head, body, answer)
+            head = _checked_head(request)
+        except ProxyError as error:
+            self._start_task(client, partial(_raise, error))
+            return
+        exchange = CallerRequest(self._connection.context, session, self._template, head, body)
+        exchange.on_answer, client.on_close = partial(self._on_answer, client), exchange.close
+
+    def _on_answer(self, client: LocalClient, exchange: CallerRequest) -> None:
+        """Nor does a response that has arrived whole need a task."""
+        try:
+            head = exchange.response_nowait()
+            if exchange.inline is None:
+                self._start_task(client, partial(_send_and_close, client, head, exchange))
+                return
+            client.answer(head, exchange.inline)
+        except ProxyError as error:
+            self._start_task(client, partial(_raise, error))
+        exchange.close()
+
+    def _start_task(self, client: LocalClient, work: Callable[[], Awaitable[None]]) -> None:
+        client.start_soon(partial(self._report_failure, client, work))
+
+    async def _report_failure(
+        self, client: LocalClient, work: Callable[[], Awaitable[None]]
+    ) -> None:
+        try:
+            await work()
             return
         except* ProxyError as errors:
             error = errors.exceptions[0]
@@ -118,14 +108,23 @@ class HttpCaller:
         details = {"kind": error.kind, "cause": error.cause, "remedy": error.remedy}
         self._throttle(log.warning, "request failed", **details)
         # Otherwise the connection is reset, so that the response cannot look complete.
-        if not answer.started:
-            status = error.status if isinstance(error, _ClientError) else _STATUSES[error.kind]
+        if not client.started:
+            status = error.status if isinstance(error, ClientError) else _STATUSES[error.kind]
             body = json.dumps(details).encode() + b"\n"
             fields = [
                 (b"Content-Type", b"application/json"),
                 (b"Content-Length", b"%d" % len(body)),
             ]
-            await answer.send(ResponseHead(status, fields), body)
+            await _send(client, ResponseHead(status, fields), body)
+
+    async def _serve(self, client: LocalClient, request: ParsedHead, body: Body) -> None:
+        head, length = _checked_head(request), request.body_length()
+        if not isinstance(body, bytes) and length is not None and length <= MAX_FRAME_BYTES:
+            body = await _read_whole(body)
+        if chain_run := self._begin(head, body):
+            await self._forward_through(chain_run, client, request, body)
+        else:
+            await self._forward(client, head, body)
 
     def _begin(self, head: RequestHead, body: Body) -> "ChainRun | None":
         if self._middlewares is None or not self._middlewares.active:
@@ -134,63 +133,69 @@ class HttpCaller:
         return self._middlewares.begin_at_listener(self._template.target_topic, caller, head, body)
 
     async def _forward_through(
-        self,
-        chain_run: "ChainRun",
-        received: Iterable[tuple[bytes, bytes]],
-        body: Body,
-        answer: "_Answer",
+        self, chain_run: "ChainRun", client: LocalClient, request: ParsedHead, body: Body
     ) -> None:
         kind = ""
         try:
-            verdict = await chain_run.inspect(body, list(received))
+            verdict = await chain_run.inspect(body, request.fields)
             if verdict.denied:
-                await answer.send(verdict.denied.head, verdict.denied.body)
+                await _send(client, verdict.denied.head, verdict.denied.body)
             else:
-                answer.chain_run = chain_run
-                await self._forward(verdict.head, verdict.body, answer)
+                await self._forward(client, verdict.head, verdict.body, chain_run)
         except ProxyError as error:
             kind = error.kind
             raise
         finally:
-            answer.chain_run = None
             chain_run.finish(kind)
 
-    async def _forward(self, head: RequestHead, body: Body, answer: "_Answer") -> None:
+    async def _forward(
+        self,
+        client: LocalClient,
+        head: RequestHead,
+        body: Body,
+        chain_run: "ChainRun | None" = None,
+    ) -> None:
         inline = body if isinstance(body, bytes) else None
         exchange = await start_request(self._connection, self._template, head, inline)
         try:
             if isinstance(body, bytes):
-                await _pass_response(exchange, answer)
+                await _pass_response(client, exchange, chain_run)
                 return
             async with open_background() as nursery:
                 nursery.start_soon(_upload, body, exchange)
-                await _pass_response(exchange, answer)
+                await _pass_response(client, exchange, chain_run)
         finally:
             exchange.close()
 
 
-async def _read_request(scope: HTTPScope, receive: ASGIReceiveCallable) -> tuple[RequestHead, Body]:
-    path, query = scope["raw_path"], scope["query_string"]
-    received, target = list(scope["headers"]), None
+def _checked_head(request: ParsedHead) -> RequestHead:
+    """Raises ProxyError."""
+    path, received, target = request.target, request.fields, None
     # A client that takes us for its proxy sends a whole URL, whose host wins (RFC 9112, 3.2.2).
     if whole := _WHOLE_URL.match(path):
         path = path[whole.end() :]
         received = [(b"Host", whole[1]), *(f for f in received if f[0].lower() != b"host")]
     try:
-        target = parse_target((path + (query and b"?" + query)).decode("latin-1"))
+        target = parse_target(path.decode())
         given = check_fields(received)
     except ProxyError as error:
         if error.kind == "PAYLOAD_TOO_LARGE":
-            raise _ClientError(414 if target is None else 431, error) from None
+            raise ClientError(414 if target is None else 431, error) from None
         raise
-    head = RequestHead(check_method(scope["method"]), target, end_to_end(given))
-    if field_value(given, b"transfer-encoding") is not None:
-        return head, _ClientBody(receive)
-    length = content_length(given)
-    if not length:
-        return head, b""
-    body = _ClientBody(receive)
-    return head, body if length > MAX_FRAME_BYTES else await body.read()
+    if b"content-length" in request.control:
+        content_length(given)
+    return RequestHead(check_method(request.method.decode()), target, end_to_end(given))
+
+
+async def _raise(error: ProxyError) -> NoReturn:
+    raise error
+
+
+async def _read_whole(body: BodyStream) -> bytes:
+    whole = bytearray()
+    while data := await body.receive():
+        whole += data
+    return bytes(whole)
 
 
 async def _upload(body: BodyStream, exchange: CallerRequest) -> None:
@@ -200,40 +205,39 @@ async def _upload(body: BodyStream, exchange: CallerRequest) -> None:
     exchange.send_end()
 
 
-async def _pass_response(exchange: CallerRequest, answer: "_Answer") -> None:
+async def _pass_response(
+    client: LocalClient, exchange: CallerRequest, chain_run: "ChainRun | None"
+) -> None:
     head = await exchange.response()
-    await answer.send(head, exchange if exchange.inline is None else exchange.inline)
+    await _send(client, head, exchange if exchange.inline is None else exchange.inline, chain_run)
 
 
-class _Answer:
-    """The response to a local client."""
+async def _send_and_close(client: LocalClient, head: ResponseHead, exchange: CallerRequest) -> None:
+    try:
+        await _send(client, head, exchange)
+    finally:
+        exchange.close()
 
-    def __init__(self, send: Any, scope_type: str) -> None:
-        self.started = False
-        self.chain_run: ChainRun | None = None
-        self._send = send
-        # That is how ASGI refuses a WebSocket's handshake.
-        self._prefix = "http" if scope_type == "http" else "websocket.http"
 
-    async def send(self, head: ResponseHead, body: Body) -> None:
-        send, body_type, chain_run = self._send, self._prefix + ".response.body", self.chain_run
-        self.started = True
+async def _send(
+    client: LocalClient,
+    head: ResponseHead,
+    body: bytes | CallerRequest,
+    chain_run: "ChainRun | None" = None,
+) -> None:
+    if chain_run:
+        chain_run.note_head(head)
+    if isinstance(body, bytes):
+        # Noted first, since a client who has it all may leave, and that cancels this task.
         if chain_run:
-            chain_run.note_head(head)
-        await send(
-            {
-                "type": self._prefix + ".response.start",
-                "status": head.status,
-                "headers": head.fields,
-            }
-        )
-        if not isinstance(body, bytes):
-            while data := await body.receive():
-                await send({"type": body_type, "body": data, "more_body": True})
-                if chain_run:
-                    chain_run.note_data(data)
-            body = b""
-        if chain_run:
-            # Noted first, since a client who has it all may leave, and that cancels this task.
             chain_run.note_data(body, last=True)
-        await send({"type": body_type, "body": body})
+        await client.send_whole(head, body)
+        return
+    await client.send_head(head)
+    while data := await body.receive():
+        await client.send(data)
+        if chain_run:
+            chain_run.note_data(data)
+    if chain_run:
+        chain_run.note_data(b"", last=True)
+    await client.send_end([])

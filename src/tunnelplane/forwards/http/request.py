@@ -1,5 +1,6 @@
 """The caller's end of one request on the wire."""
 
+from collections.abc import Callable
 from typing import Final
 
 import trio
@@ -51,6 +52,8 @@ class CallerRequest(HttpExchange):
         self.trailers: Fields = []
         # What is left of a response's body that came with its head. None if it comes in chunks.
         self.inline: bytes | None = b""
+        # Called once, when `response` would no longer wait. It must not raise.
+        self.on_answer: Callable[[CallerRequest], None] | None = None
         self._method = head.method
         self._response: pb.ProxyHttpResponse | None = None
         self._answered = trio.Event()
@@ -79,6 +82,10 @@ class CallerRequest(HttpExchange):
 
     async def response(self) -> ResponseHead:
         await self._answered.wait()
+        return self.response_nowait()
+
+    def response_nowait(self) -> ResponseHead:
+        """In place of `response`, from `on_answer` on."""
         response = self._response
         if response is None:
             assert self.failure is not None
@@ -107,6 +114,7 @@ class CallerRequest(HttpExchange):
         return data
 
     def close(self) -> None:
+        self.on_answer = None
         self.release(_CLOSED)
 
     def on_message(self, message: pb.DownstreamMessage) -> None:
@@ -125,10 +133,10 @@ class CallerRequest(HttpExchange):
 
     def _take_head(self, response: pb.ProxyHttpResponse) -> None:
         self._response = response
-        self._answered.set()
         if response.body_chunked:
             self.inline = None
             self.open_channel()
+            self._note_answer()
         else:
             self.inline = response.body
             # An unfinished upload stops, since nobody will give it credit.
@@ -149,7 +157,13 @@ class CallerRequest(HttpExchange):
             self.session.send_close(self.id, closes.reset(error.cause, error.remedy))
 
     def on_failure(self) -> None:
+        self._note_answer()
+
+    def _note_answer(self) -> None:
         self._answered.set()
+        on_answer, self.on_answer = self.on_answer, None
+        if on_answer:
+            on_answer(self)
 
 
 def template_for(target: Target) -> pb.ProxyHttpRequest:

@@ -1,31 +1,25 @@
-"""Hypercorn's Trio worker, fitted for a proxy.
+"""The HTTP/1.1 server of a local port.
 
-As it comes, it cannot be cancelled while a client does not read, ends a cut response with a clean
-EOF, may reset a connection over an answer that the client has yet to read, and leaves the
-application running for a client who has gone.
+One task reads each connection. A request gets a task of its own only if its handler asks for one.
 """
 
 import math
 import socket
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import Any, Final, NoReturn
+from typing import Final, NoReturn
 
-import h11
 import trio
-from hypercorn.app_wrappers import ASGIWrapper
-from hypercorn.config import Config
-from hypercorn.events import Closed, Event, RawData, Updated
-from hypercorn.protocol.h11 import H11Protocol
-from hypercorn.trio.tcp_server import TCPServer
-from hypercorn.trio.worker_context import WorkerContext
-from hypercorn.typing import ASGIFramework, H11SendableEvent
 
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net import sockets
 from tunnelplane.net.socket_stream import EagerStream
-from tunnelplane.wire.http.headers import MAX_HEADER_BYTES
-from tunnelplane.wire.http.paths import MAX_TARGET_BYTES
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure
+from tunnelplane.wire.http.headers import MAX_HEADER_BYTES, Fields, field_value
+from tunnelplane.wire.http.heads import MalformedError, ParsedHead
+from tunnelplane.wire.http.messages import Body, ResponseHead, has_body
+from tunnelplane.wire.http.reader import MessageReader
+from tunnelplane.wire.http.writer import CHUNKED, encode_chunk, encode_head, encode_last_chunk
 from tunnelplane.wire.limits import KIB, MAX_FRAME_BYTES, MIB
 
 log = get_logger(__name__)
@@ -35,8 +29,8 @@ MAX_CONNECTIONS: Final = 4096
 CLIENT_PATIENCE_SECONDS: Final = 60.0
 # How long we read on after our last answer. To close at once could reset it away.
 _LINGER_SECONDS: Final = 5.0
-# Hypercorn holds about six reads of an upload that has to wait, so many at once read less each.
-_ALL_UPLOADS_READ: Final = 2 * MIB
+# An upload that has to wait holds two reads, so many at once read less each.
+_ALL_UPLOADS_READ: Final = 4 * MIB
 _LEAST_READ: Final = 16 * KIB
 _BUSY: Final = (
     b"HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\n"
@@ -44,140 +38,240 @@ _BUSY: Final = (
     b'{"kind": "SIDECAR_UNAVAILABLE", "cause": "too many connections", "remedy": "try again"}\n'
 )
 
-
-class _Settings(Config):
-    errorlog = None
-    h11_max_incomplete_size = MAX_HEADER_BYTES + MAX_TARGET_BYTES + 2 * KIB
-    h11_pass_raw_headers = True
-    include_date_header = False
-    include_server_header = False
-    keep_alive_max_requests = 2**62
-    max_app_queue_size = 2
+# It must not wait. Now or later, it calls either `answer` or `start_soon`, once.
+Handler = Callable[["LocalClient", ParsedHead, Body], None]
 
 
-class _Http1(H11Protocol):
-    async def _check_protocol(self, event: h11.Request) -> None:
-        """Ignore offers of HTTP/2, on which Hypercorn has no flow control for uploads."""
+class ClientError(ProxyError):
+    """A fault of the local client's, for which HTTP has a more exact status than its kind's."""
 
-    async def _send_h11_event(self, event: H11SendableEvent) -> None:
-        """Send nothing once cancelled: Hypercorn would answer 500, even after another head."""
-        await trio.lowlevel.checkpoint_if_cancelled()
-        await super()._send_h11_event(event)
-
-    async def _close_stream(self) -> None:
-        """Queue no `http.disconnect`: behind an unread upload, it would wait for ever."""
-        if self.stream is not None:
-            self.stream.closed = True
-            self.stream = None
+    def __init__(self, status: int, error: ProxyError) -> None:
+        super().__init__(error.cause, error.remedy)
+        self.status, self.kind = status, error.kind
 
 
-class _LocalClient(TCPServer):
-    """One local client's HTTP/1.1 connection."""
+class LocalClient:
+    """One local client's connection. It is also the stream of the present request's body."""
 
     def __init__(
-        self,
-        app: ASGIFramework,
-        sock: socket.socket,
-        config: Config,
-        uploading: set["_LocalClient"],
+        self, handler: Handler, sock: socket.socket, uploading: set["LocalClient"]
     ) -> None:
-        stream: Any = trio.SocketStream(trio.socket.from_stdlib_socket(sock))
-        super().__init__(ASGIWrapper(app), config, WorkerContext(None), {}, stream)
-        self._eager = EagerStream(sock)
-        self._life = trio.CancelScope(relative_deadline=CLIENT_PATIENCE_SECONDS)
-        self._parsing = trio.CancelScope()
-        self._unsent = False
+        # Whether the present response's head has been written.
+        self.started = False
+        # Called if the connection ends before the present request does.
+        self.on_close: Callable[[], None] | None = None
+        self._handler = handler
+        self._stream = EagerStream(sock)
         self._uploading = uploading
+        self._reader = MessageReader()
+        self._nursery: trio.Nursery
+        self._request: ParsedHead | None = None
+        self._changed = trio.lowlevel.ParkingLot()
+        self._unsent: bytes | memoryview = b""
+        self._keep_alive = self._response_ended = True
+        self._has_body = self._chunked = self._wants_more = False
 
     async def serve(self) -> None:
-        sock = self._eager.socket
+        sock = self._stream.socket
         # A body that ends with the connection must not look whole after a crash either.
         sockets.set_reset_on_close(sock, True)
         try:
-            with self._life:
-                await self.run()
+            async with trio.open_nursery() as self._nursery:
+                try:
+                    self._set_patience(CLIENT_PATIENCE_SECONDS)
+                    with suppress(trio.BrokenResourceError):
+                        await self._read_requests()
+                finally:
+                    sockets.set_reset_on_close(sock, not self._response_sent)
+                    self._nursery.cancel_scope.cancel()
+                    if self.on_close:
+                        self.on_close()
         except Exception:
             log.exception("connection crashed")
         finally:
-            self._eager.close()
-
-    async def protocol_send(self, event: Event) -> None:
-        if isinstance(event, RawData):
-            await self._write(event.data)
-        elif isinstance(event, Updated) and not self._parsing.cancel_called:
-            self._life.relative_deadline = CLIENT_PATIENCE_SECONDS if event.idle else math.inf
-        elif isinstance(event, Closed):
-            self._wind_down()
-
-    async def _write(self, data: bytes) -> None:
-        try:
-            if self._unsent:
-                # Only a refusal of malformed input can cross a response.
-                self._life.cancel()
-            elif data and (rest := self._eager.send_nowait(data)):
-                self._unsent = True
-                while rest:
-                    with trio.fail_after(CLIENT_PATIENCE_SECONDS):
-                        await self._eager.wait_send_all_might_not_block()
-                    rest = self._eager.send_nowait(rest)
-                self._unsent = False
-        except (trio.BrokenResourceError, trio.TooSlowError):
-            self._life.cancel()
-
-    @property
-    def _between_responses(self) -> bool:
-        states = (h11.IDLE, h11.DONE, h11.MUST_CLOSE, h11.CLOSED)
-        return not self._unsent and self._http1.connection.our_state in states
-
-    def _wind_down(self) -> None:
-        if not self._between_responses:
-            self._life.cancel()
-        elif not self._parsing.cancel_called:
-            self._parsing.cancel()
-            self._life.relative_deadline = _LINGER_SECONDS
-            with suppress(OSError):
-                self._eager.socket.shutdown(socket.SHUT_WR)
-
-    async def _read_data(self) -> None:
-        given = self.protocol
-        self._http1 = given.protocol = _Http1(
-            *(given.app, given.config, given.context, given.task_group, given.state),
-            *(given.ssl, given.client, given.server, given.send),
-        )
-        try:
-            with suppress(trio.BrokenResourceError):
-                with self._parsing:
-                    while data := await self._eager.receive_some(self._read_size()):
-                        await self._http1.handle(RawData(data))
-                while await self._eager.receive_some():
-                    pass
-        finally:
             self._uploading.discard(self)
-            sockets.set_reset_on_close(self._eager.socket, not self._between_responses)
-            self._life.cancel()
+            self._stream.close()
 
-    def _read_size(self) -> int | None:
-        if self._http1.connection.their_state is not h11.SEND_BODY:
-            self._uploading.discard(self)
-            return None
+    # For the handler
+
+    def answer(self, head: ResponseHead, body: bytes) -> None:
+        """Send a whole response, and end the request."""
+        self._write(self._encode_head(head) + self._encode_end(body, []))
+        if self._unsent:
+            self.start_soon(self._flush)
+        else:
+            self._end_request()
+
+    def start_soon(self, function: Callable[[], Awaitable[None]]) -> None:
+        """The request ends with this task. Unless that has sent a whole response, it is reset."""
+
+        async def run() -> None:
+            await function()
+            self._end_request()
+
+        self._nursery.start_soon(run)
+
+    async def send_whole(self, head: ResponseHead, body: bytes) -> None:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        self._write(self._encode_head(head) + self._encode_end(body, []))
+        await self._flush()
+
+    async def send_head(self, head: ResponseHead) -> None:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        self._write(self._encode_head(head))
+        await self._flush()
+
+    async def send(self, data: bytes) -> None:
+        if self._has_body:
+            self._write(encode_chunk(data) if self._chunked else data)
+            await self._flush()
+
+    async def send_end(self, trailers: Fields) -> None:
+        self._write(self._encode_end(b"", trailers))
+        await self._flush()
+
+    async def receive(self) -> bytes:
+        """Some of the request's body, or b"" at its end. Raises ProxyError."""
+        with trio.move_on_after(CLIENT_PATIENCE_SECONDS):
+            while not (data := self._read_body()) and not self._reader.ended:
+                self._wants_more = True
+                await self._changed.park()
+            if self._reader.ended:
+                self._uploading.discard(self)
+            return data
+        cause = f"the client sent none of its body for {CLIENT_PATIENCE_SECONDS:g} s"
+        raise ClientError(408, failure(Kind.TIMEOUT, cause, "send it without long pauses"))
+
+    # Reading
+
+    async def _read_requests(self) -> None:
+        reader = self._reader
+        while self._keep_alive or self._request:
+            if self._request is None and reader.buffer and self._begin_request():
+                continue
+            if self._request and reader.buffer and not self._wants_more:
+                await self._changed.park()
+            # Reading on during a request is what shows that its client has left.
+            elif data := await self._stream.receive_some(None if reader.ended else self._share()):
+                reader.feed(data)
+                if self._wants_more:
+                    self._wants_more = False
+                    self._changed.unpark_all()
+            else:
+                return
+        while await self._stream.receive_some():
+            pass
+
+    def _share(self) -> int:
         self._uploading.add(self)
         return min(max(_ALL_UPLOADS_READ // len(self._uploading), _LEAST_READ), MAX_FRAME_BYTES)
 
-    async def _idle_timeout(self) -> None:
-        """The deadline of `_life` does this, without a task for each request."""
+    def _begin_request(self) -> bool:
+        """False if its head is not yet whole."""
+        try:
+            if (request := self._reader.read_request()) is None:
+                return False
+        except MalformedError as error:
+            self._request = ParsedHead(b"1.1", b"GET", b"/", 0)
+            self._keep_alive = False
+            self.answer(ResponseHead(error.status, [(b"Content-Length", b"0")]), b"")
+            return True
+        self._request, self._keep_alive = request, self._reader.keep_alive
+        self.started = self._response_ended = False
+        self._nursery.cancel_scope.deadline = math.inf
+        body = self._reader.read_whole_body(MAX_FRAME_BYTES)
+        if body is None and request.version >= b"1.1" and request.lists(b"expect", b"100-continue"):
+            self._write(b"HTTP/1.1 100 \r\n\r\n")
+        self._handler(self, request, self if body is None else body)
+        return True
 
-    async def _close(self) -> None:
-        """`serve` does this."""
+    def _read_body(self) -> bytes:
+        self._changed.unpark_all()
+        try:
+            return self._reader.read_body()
+        except MalformedError as error:
+            cause, remedy = "the body's chunks are malformed", "correct the client"
+            raise ClientError(error.status, failure(Kind.DECODE_FAILED, cause, remedy)) from None
+
+    def _end_request(self) -> None:
+        self._request, self.on_close, self._wants_more = None, None, False
+        self._uploading.discard(self)
+        if self._changed:
+            self._changed.unpark_all()
+        if not self._response_sent:
+            self._keep_alive = False
+            self._nursery.cancel_scope.cancel()
+        elif self._keep_alive and self._reader.ended:
+            self._set_patience(CLIENT_PATIENCE_SECONDS)
+        else:
+            self._keep_alive = False
+            self._set_patience(_LINGER_SECONDS)
+            with suppress(OSError):
+                self._stream.socket.shutdown(socket.SHUT_WR)
+
+    def _set_patience(self, seconds: float) -> None:
+        self._nursery.cancel_scope.deadline = trio.current_time() + seconds
+
+    # Writing
+
+    @property
+    def _response_sent(self) -> bool:
+        return self._response_ended and not self._unsent
+
+    def _encode_head(self, head: ResponseHead) -> bytes:
+        assert self._request
+        fields = head.fields
+        self._has_body = has_body(self._request.method.decode().upper(), head.status)
+        self._chunked = (
+            self._has_body
+            and self._request.version >= b"1.1"
+            and field_value(fields, b"content-length") is None
+        )
+        if self._chunked:
+            fields = [*fields, CHUNKED]
+        if not self._keep_alive:
+            fields = [*fields, (b"Connection", b"close")]
+        data = encode_head(b"HTTP/1.1 %d " % head.status, fields)
+        self.started = True
+        return data
+
+    def _encode_end(self, data: bytes, trailers: Fields) -> bytes:
+        self._response_ended = True
+        if self._chunked:
+            return encode_chunk(data) + encode_last_chunk(trailers)
+        return data if self._has_body else b""
+
+    def _write(self, data: bytes) -> None:
+        """What the socket does not take now waits for `_flush`."""
+        if self._unsent:
+            self._unsent = bytes(self._unsent) + data
+        elif data:
+            self._unsent = data
+            self._send_some()
+
+    def _send_some(self) -> None:
+        try:
+            self._unsent = self._stream.send_nowait(self._unsent)
+        except trio.BrokenResourceError:
+            self._nursery.cancel_scope.cancel()
+
+    async def _flush(self) -> None:
+        while self._unsent:
+            with trio.move_on_after(CLIENT_PATIENCE_SECONDS) as waiting:
+                await self._stream.wait_send_all_might_not_block()
+                self._send_some()
+            if waiting.cancelled_caught:
+                self._nursery.cancel_scope.cancel()
 
 
-async def serve(app: ASGIFramework, listeners: Sequence[socket.socket]) -> NoReturn:
-    config, throttle = _Settings(), Throttle()
-    uploading: set[_LocalClient] = set()
+async def serve(handler: Handler, listeners: Sequence[socket.socket]) -> NoReturn:
+    throttle = Throttle()
+    uploading: set[LocalClient] = set()
     async with trio.open_nursery() as nursery:
 
         def on_connection(sock: socket.socket) -> None:
             if len(nursery.child_tasks) < MAX_CONNECTIONS:
-                nursery.start_soon(_LocalClient(app, sock, config, uploading).serve)
+                nursery.start_soon(LocalClient(handler, sock, uploading).serve)
                 return
             cause = f"{MAX_CONNECTIONS} connections are open"
             throttle(log.warning, "connection refused", cause=cause, remedy="run more initiators")
