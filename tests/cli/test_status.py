@@ -51,6 +51,7 @@ def test_it_shows_services_tunnels_and_denials(busy):
     assert "tunnels 1 live; 1 opened, 0 resumed, 1 refused" in lines
     assert "sv::pg 1 1 2.0 KiB 2.0 KiB" in lines
     assert "bypass on; 100% hits" in lines
+    assert lines[lines.index("SERVICE BACKEND PROTOCOL HEALTHY UNHEALTHY") + 1].endswith("tcp 1 0")
     assert lines[-3].endswith("-> ag::other::app::1")
     assert "no ACL rule" in lines[-2]
     assert "to fix: add a rule" in lines[-2]

@@ -1,8 +1,7 @@
 """Which backend an open reaches, and which address is dialled. No I/O."""
 
-import re
 from collections.abc import Sequence
-from typing import Final, NamedTuple
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from msgspec.structs import replace
@@ -10,11 +9,8 @@ from msgspec.structs import replace
 from tunnelplane.config.backend import Backend
 from tunnelplane.wire import closes, globs
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.catalog import is_address, match_address
 from tunnelplane.wire.limits import MAX_HINT_BYTES
-
-_ENDS_IN_PORT: Final = re.compile(r":(?:[0-9*?]|\[[0-9^-]+\])+$")
-# What a wildcard in an address may not match: anything that would leave its label or port.
-_ADDRESS_SEPARATORS: Final = "./:@?#%\\[] \t\r\n"
 
 
 class Choice(NamedTuple):
@@ -61,16 +57,11 @@ def choose_backend(
 
 
 def _admit(backend: Backend, pattern: str, hint: str) -> Backend | None:
-    if "://" not in pattern and not _ENDS_IN_PORT.search(pattern):
+    if not is_address(pattern):
         return backend if globs.matches(pattern, hint) else None
-    # A wildcard could match characters that become separators only once IDNA has mapped them.
-    if not hint.isascii() and hint != pattern:
+    if (address := match_address(pattern, hint)) is None:
         return None
-    if globs.matches(pattern, hint, _ADDRESS_SEPARATORS):
-        return _dialling(backend, hint)
-    if pattern.endswith(":*") and globs.matches(pattern[:-2], hint, _ADDRESS_SEPARATORS):
-        return _dialling(backend, f"{hint}:{backend.address.port}")
-    return None
+    return _dialling(backend, address if address == hint else f"{address}{backend.address.port}")
 
 
 def _dialling(backend: Backend, address: str) -> Backend | None:

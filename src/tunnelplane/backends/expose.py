@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
+from tunnelplane.backends.catalog import CatalogAnnouncer
 from tunnelplane.backends.terminator import Terminator
 from tunnelplane.config.backend import Backend, parse_backend_spec
 from tunnelplane.core.connection import Connection
@@ -40,6 +41,7 @@ async def expose(
     async with open_background() as nursery:
         terminator = Terminator(connection.context, nursery, middlewares)
         terminator.replace_backends(backends, tenant_id)
+        nursery.start_soon(CatalogAnnouncer(connection, terminator).run)
         previous, receivers.openings = receivers.openings, terminator.on_opening
         try:
             yield terminator

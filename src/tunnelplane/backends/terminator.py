@@ -43,6 +43,7 @@ class Terminator:
         self.table = TunnelTable(context)
         # Called, with no argument, after `backend_health` has changed for some backend.
         self.on_health_change: Callable[[], None] = lambda: None
+        self.on_backends_change: Callable[[], None] = lambda: None
         self._unhealthy: set[str] = set()
         self._context = context
         self._nursery = nursery
@@ -60,6 +61,7 @@ class Terminator:
         self._http.replace_backends(backends, tenant_id)
         self.backends, self.tenant_id = tuple(backends), tenant_id
         self._choices: dict[tuple[str, str, str], Choice] = {}
+        self.on_backends_change()
 
     def backend_health(self, name: str) -> bool:
         """False while the backend is known to have no host to dial."""

@@ -20,10 +20,13 @@ def describe(sample: Sample, before: Sample | None = None, height: int = sys.max
     """Rates are those since `before`. Lists are shortened until it all fits in `height` lines."""
     status = sample.status
     summary = [printable(line) for line in _summary(status, before and before.status)]
+    # On a small screen, healthy backends give way to the rest.
+    has_unhealthy = any(each.unhealthy for one in status.services for each in one.backends)
     for most in range(_MAX_SERVICES, 0, -1):
         lines = [
             *summary,
             *_services(status, most),
+            *(_backends(status, most) if has_unhealthy or most > 1 else ()),
             *_tunnels(sample, min(most, _MAX_TUNNELS)),
             *_denials(status, min(most, _MAX_DENIALS)),
         ]
@@ -76,6 +79,21 @@ def _services(status: Status, most: int) -> Iterator[str]:
     ]
     headings = ("SERVICE", ">INSTANCES", ">TUNNELS", *_BYTES)
     return _table(headings, rows, len(status.services), "No service is connected.")
+
+
+def _backends(status: Status, most: int) -> Iterator[str]:
+    pairs = [(service.name, backend) for service in status.services for backend in service.backends]
+    pairs.sort(key=lambda pair: not pair[1].unhealthy)
+    rows = [
+        (
+            *(f"sv::{service}", each.name, each.protocol or each.kind),
+            *(f"{each.healthy:,}", f"{each.unhealthy:,}"),
+        )
+        for service, each in pairs[:most]
+    ]
+    if rows:
+        headings = ("SERVICE", "BACKEND", "PROTOCOL", ">HEALTHY", ">UNHEALTHY")
+        yield from _table(headings, rows, len(pairs), "")
 
 
 def _tunnels(sample: Sample, most: int) -> Iterator[str]:

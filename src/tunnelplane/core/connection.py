@@ -66,6 +66,7 @@ class Connection:
         self.identity: Topic | None = settings.identity
         self._session_id = ""
         self._announces_drain = False
+        self._catalog = pb.Catalog()
         self._changes = trio.lowlevel.ParkingLot()
         self._stopping = False
         self._current: Session | None = None
@@ -117,6 +118,12 @@ class Connection:
         self._announces_drain = True
         if self.session and self.session.extended:
             self.session.send(pb.UpstreamMessage(drain=pb.Drain()))
+
+    def announce_catalog(self, catalog: pb.Catalog) -> None:
+        """Tell gateways what this terminator offers, now and at each login."""
+        self._catalog = catalog
+        if self.session:
+            self.session.send_catalog(catalog)
 
     async def run(self) -> None:
         """Stay connected until `stop`. Cancellation does not end it, so that it can flush."""
@@ -216,6 +223,7 @@ class Connection:
                 self.identity = parse_topic(session.ack.assigned_id)
         self._current = session
         self._publish(None)
+        session.send_catalog(self._catalog)
         if self._announces_drain:
             self.announce_drain()
         pump = self.context.pump.name
@@ -231,6 +239,8 @@ class Connection:
         init.resume_session_id = self._session_id
         init.extensions.add(uri=EXTENSION_URI)
         init.features = OUR_FEATURES
+        if self._catalog.complete:
+            init.catalog.CopyFrom(self._catalog)
         init.client_sdk, init.client_version = "tunnelplane", VERSION
         return init
 

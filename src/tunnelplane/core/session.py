@@ -56,6 +56,8 @@ class Session:
         # Whether the gateway has the extension. If not, a stamp may be a caller's forgery.
         self.extended = False
         self.features = Feature.NONE
+        # The last one that the gateway was sent.
+        self._catalog = init.catalog
         self.caller_memory_bytes = CALLER_MEMORY_BYTES
         # The gateway has answered the login; has asked us to leave; the stream has ended. An end
         # sets all three, so that nobody waits for ever.
@@ -85,6 +87,12 @@ class Session:
 
     def send_close(self, id: str, close: closes.Close) -> None:
         self.send(pb.UpstreamMessage(tunnel_close=close.to_message(id)))
+
+    def send_catalog(self, catalog: pb.Catalog) -> None:
+        """Unless the gateway has this one, or takes none."""
+        if Feature.CATALOG in self.features and catalog != self._catalog:
+            self._catalog = catalog
+            self.send(pb.UpstreamMessage(catalog=catalog))
 
     def new_id(self) -> str:
         # A base gateway may still know the ids of this identity's last session.

@@ -5,7 +5,6 @@ Each function depends on its arguments alone, and refuses by raising Refused.
 
 import math
 import time
-from collections.abc import Collection
 from typing import Final
 
 import msgspec
@@ -14,6 +13,7 @@ from tunnelplane.cluster.registries import PinRefusal, RegistryUnavailable
 from tunnelplane.config.gateway import GatewayConfig, ProxyQuotas
 from tunnelplane.gateway.audit.log import AuditLog
 from tunnelplane.gateway.balancing.balancer import Balancer, Guarded, Pin, PinRequest
+from tunnelplane.gateway.balancing.instances import Instances
 from tunnelplane.gateway.policy import Action, Permit, Policy, Principal, Refused
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -87,7 +87,7 @@ def choose_nowait(
     policy: Policy,
     balancer: Balancer,
     quotas: ProxyQuotas,
-    local: Collection[str],
+    local: Instances,
 ) -> tuple[Permit, Pin]:
     """`choose`, where no server must be asked. Else it raises trio.WouldBlock."""
     search = _Search(opening, policy, quotas)
@@ -99,7 +99,7 @@ async def choose(
     policy: Policy,
     balancer: Balancer,
     quotas: ProxyQuotas,
-    local: Collection[str],
+    local: Instances,
 ) -> tuple[Permit, Pin]:
     """Pin an instance that the caller may use. `local` holds this gateway's instances."""
     search = _Search(opening, policy, quotas)
@@ -131,6 +131,7 @@ class _Search:
             self._allows,
             workspace=caller.workspace if action.kind == "tunnel" else None,
             limit=self._limit,
+            wanted=action.wanted,
             resumes=action.resumes,
             owner=caller.key_name,
             sticky_key=opening.head.sticky_key,

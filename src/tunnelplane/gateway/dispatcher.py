@@ -6,6 +6,7 @@ from google.protobuf.message import DecodeError
 
 from tunnelplane.bypass.decision import DATA, FRAME_TYPES
 from tunnelplane.cluster.brokers import Broker
+from tunnelplane.gateway.catalogs import Catalogs
 from tunnelplane.gateway.messages import Messages, send_error
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.opener import Opener
@@ -26,6 +27,7 @@ class Dispatcher:
     _sessions: SessionTable
     _opener: Opener
     _messages: Messages
+    _catalogs: Catalogs
     _metrics: GatewayMetrics
 
     def _refuse(self, session: Session, error: OverLimit) -> None:
@@ -70,6 +72,10 @@ class Dispatcher:
                 session.end(Status(Code.INVALID_ARGUMENT, "this stream has already sent its init"))
             elif kind == "drain":
                 self._sessions.withdraw(session)
+            elif kind == "catalog":
+                self._catalogs.take(session, message.catalog)
+            elif kind == "list_services_request":
+                self._catalogs.answer(session, message.list_services_request)
             else:
                 self._messages.take(session, kind, message, item)
         finally:

@@ -9,6 +9,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from tunnelplane.gateway.policy import Principal
+from tunnelplane.gateway.views import ServiceView
 from tunnelplane.histogram import Histogram, collect_histograms
 from tunnelplane.wire.topics import Topic
 
@@ -19,6 +20,8 @@ _CLOSE_REASONS: Final = ("normal", "peer_reset", "idle_timeout", "quota", "error
 _OPEN_BUCKETS: Final = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 2.5, 10)
 # Services and workspaces are named by clients. Those past this many share one label.
 MAX_NAMES: Final = 200
+# Pairs of a service and a backend. Those past this many share one label too.
+MAX_BACKEND_LABELS: Final = 1000
 _OTHER: Final = "(other)"
 
 
@@ -102,6 +105,18 @@ class GatewayMetrics:
             "Refusals that came too fast to be audited one by one.",
             self.unaudited_refusals,
         )
+
+
+def backend_health(services: Iterable[ServiceView]) -> Metric:
+    counts: Counter[tuple[str, str, str]] = Counter()
+    for service in services:
+        for backend in service.backends:
+            has_room = len(counts) < 2 * MAX_BACKEND_LABELS
+            labels = (service.name, backend.name) if has_room else (_OTHER, _OTHER)
+            counts[*labels, "healthy"] += backend.healthy
+            counts[*labels, "unhealthy"] += backend.unhealthy
+    meaning = "This gateway's instances, by the health of each of their backends."
+    return _gauge(_PREFIX + "backends", meaning, ("service", "backend", "health"), counts)
 
 
 _Series = Mapping[tuple[str, str], int] | Mapping[tuple[str, str, str], int]

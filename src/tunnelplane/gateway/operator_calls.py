@@ -123,7 +123,7 @@ class OperatorAnswers:
             for session in self._sessions
             if session.principal.topic.prefix == "sv"
         )
-        services = merge_services([*used, *connected])
+        services = merge_services([*used, *connected, *self._sessions.backend_health()])
         guards = self._balancer.guards.counts(trio.current_time())
         return Totals(
             gateway=self._gateway_id,

@@ -28,13 +28,14 @@ from tunnelplane.core.pump import Pump
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.gateway.audit.log import AuditLog, open_audit_log
 from tunnelplane.gateway.balancing.balancer import Balancer
+from tunnelplane.gateway.catalogs import Catalogs
 from tunnelplane.gateway.certificates import Certificate, load_tls
 from tunnelplane.gateway.dispatcher import Dispatcher
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.links import Links
 from tunnelplane.gateway.logins import Logins
 from tunnelplane.gateway.messages import Messages
-from tunnelplane.gateway.metrics import GatewayMetrics
+from tunnelplane.gateway.metrics import GatewayMetrics, backend_health
 from tunnelplane.gateway.opener import Opener
 from tunnelplane.gateway.operations import Operations
 from tunnelplane.gateway.operator_calls import OperatorAnswers
@@ -106,7 +107,8 @@ class Gateway:
         router.on(Open, opener.take_remote_open)
         router.on(SessionMessage, messages.deliver)
         router.on(Undelivered, messages.report_undelivered)
-        dispatcher = Dispatcher(broker, sessions, opener, messages, metrics)
+        self._catalogs = Catalogs(in_force, registry, balancer.directory, sessions)
+        dispatcher = Dispatcher(broker, sessions, opener, messages, self._catalogs, metrics)
         self.logins = Logins(in_force, sessions, dispatcher, metrics, reporter)
         self.links = Links(pump, self._tls and self._tls.context, metrics, self.logins.start)
 
@@ -233,6 +235,7 @@ class Gateway:
         self._pump.report_routes()
         yield from self.legs.decisions.collect()
         yield from self._metrics.collect(session.principal for session in self.sessions)
+        yield backend_health(self.sessions.backend_health())
         yield from self._broker.collect()
         yield from self._registry.collect()
         pump = GaugeMetricFamily("tunnelplane_pump_info", "The pump in use.", labels=("pump",))
@@ -263,6 +266,7 @@ class Gateway:
             await trio.sleep(_TICK_SECONDS)
             self.links.tick()
             self.tunnels.tick()
+            self._catalogs.tick()
             self._balancer.guards.prune(trio.current_time())
 
 

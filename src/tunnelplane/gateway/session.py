@@ -10,10 +10,11 @@ from tunnelplane.core.floods import Allowance
 from tunnelplane.core.pump import Outlet, Stream
 from tunnelplane.gateway.links import ClientLink
 from tunnelplane.gateway.policy import Principal
-from tunnelplane.gateway.views import SessionView
+from tunnelplane.gateway.views import BackendView, SessionView
 from tunnelplane.logs import get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.catalog import accept_catalog
 from tunnelplane.wire.closes import Close
 from tunnelplane.wire.features import shared_features
 from tunnelplane.wire.grpc import Status
@@ -62,6 +63,7 @@ class Session:
         self.extended_as_terminator = self.extended and not init.relays_inbound
         self.sdk = init.client_sdk[:MAX_ID_BYTES]
         self.audited_refusals = Allowance(AUDITED_REFUSAL_BURST, AUDITED_REFUSALS_PER_SECOND)
+        self.catalog = accept_catalog(init.catalog)
         # Made for the first message that another session sends it.
         self.message_outlet: Outlet | None = None
         # True while the messages that came before its login are being handled.
@@ -100,6 +102,10 @@ class Session:
             connected_unix=self._connected_at,
             tunnels=self.tunnel_count,
             draining=self.draining,
+            backends=[
+                BackendView(each.name, each.kind, each.protocol, each.healthy)
+                for each in (self.catalog.message.backends if self.catalog else ())
+            ],
         )
 
     def send(self, message: pb.DownstreamMessage) -> None:

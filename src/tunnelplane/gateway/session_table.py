@@ -1,7 +1,8 @@
 """A gateway's sessions, and the locks on their identities."""
 
 import time
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from typing import Final, NamedTuple
 
 import trio
@@ -9,10 +10,13 @@ import trio
 from tunnelplane.cluster.calls import Call, Calls
 from tunnelplane.cluster.registries import Registry, RegistryUnavailable, SessionRecord
 from tunnelplane.cluster.registries.registry import service_of
+from tunnelplane.gateway.balancing.instances import NO_INSTANCES, Instances
 from tunnelplane.gateway.policy import LoginRefused, Principal
 from tunnelplane.gateway.session import Session, has_extension
 from tunnelplane.gateway.session_details import SessionDetails
+from tunnelplane.gateway.views import BackendHealth, ServiceView, merge_services
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.catalog import Catalog, accept_catalog
 from tunnelplane.wire.grpc import Code, Status
 
 # A live client answers a ping within this time.
@@ -36,8 +40,9 @@ class SessionTable:
         self._registry = registry
         self._calls = calls
         self._by_id: dict[str, Session] = {}
-        # The instances that a bare `sv::NAME` may resolve to, by topic.
-        self._by_service: dict[str, dict[str, Session]] = {}
+        # The instances that a bare `sv::NAME` may resolve to, by topic and by service.
+        self._listed: dict[str, Session] = {}
+        self._by_service: dict[str, Instances] = {}
         # Identities whose claim is under way.
         self._claiming: set[str] = set()
         self.find = self._by_id.get
@@ -50,13 +55,37 @@ class SessionTable:
         """Sessions may end while this is read."""
         return iter(list(self._by_id.values()))
 
-    def instances_of(self, service: str) -> Collection[str]:
-        return self._by_service.get(service, ())
+    def instances_of(self, service: str) -> Instances:
+        return self._by_service.get(service, NO_INSTANCES)
+
+    def backend_health(self) -> list[ServiceView]:
+        """Each service with its `backends` alone, from the instances that take new tunnels."""
+        parts = []
+        for service, instances in self._by_service.items():
+            for catalog, count in Counter(instances.values()).items():
+                backends = [
+                    BackendHealth(
+                        *(each.name, each.kind, each.protocol),
+                        *((count, 0) if each.healthy else (0, count)),
+                    )
+                    for each in (catalog.message.backends if catalog else ())
+                ]
+                parts.append(ServiceView(service.removeprefix("sv::"), backends=backends))
+        return merge_services(parts)
 
     def add(self, session: Session) -> None:
         self._by_id[session.id] = session
         if service := service_of(session.topic):
-            self._by_service.setdefault(service, {})[session.topic] = session
+            self._listed[session.topic] = session
+            self._by_service.setdefault(service, Instances()).put(session.topic, session.catalog)
+
+    def set_catalog(self, session: Session, catalog: Catalog | None) -> None:
+        if catalog is session.catalog:
+            return
+        session.catalog = catalog
+        if self._listed.get(session.topic) is session:
+            self._by_service[service_of(session.topic)].put(session.topic, catalog)
+        self._registry.set_catalog(session.topic, session.id, catalog.encoded if catalog else b"")
 
     def remove(self, session: Session) -> None:
         del self._by_id[session.id]
@@ -70,11 +99,11 @@ class SessionTable:
             self._registry.withdraw(session.topic, session.id)
 
     def _unlist(self, session: Session) -> bool:
-        service = service_of(session.topic)
-        instances = self._by_service.get(service, {})
-        if instances.get(session.topic) is not session:
+        if self._listed.get(session.topic) is not session:
             return False
-        del instances[session.topic]
+        del self._listed[session.topic]
+        instances = self._by_service[service := service_of(session.topic)]
+        instances.remove(session.topic)
         if not instances:
             del self._by_service[service]
         return True
@@ -92,7 +121,9 @@ class SessionTable:
             holder = SessionRecord(
                 self._gateway_id, principal.session_id, principal.key_hash, details.encode()
             )
-            if not await self._claim(topic, holder, init.resume_session_id):
+            catalog = accept_catalog(init.catalog)
+            encoded = catalog.encoded if catalog else b""
+            if not await self._claim(topic, holder, init.resume_session_id, encoded):
                 cause = f"DuplicateIdentityError: identity ({topic}) already connected"
                 remedy = "stop the other one, or use another instance name"
                 raise LoginRefused(Code.ALREADY_EXISTS, cause, remedy, principal.key_name)
@@ -118,10 +149,12 @@ class SessionTable:
         before = SessionDetails.decode(old.details)
         return SessionDetails(extended, before.first_connected_ms, before.reconnections + 1)
 
-    async def _claim(self, topic: str, holder: SessionRecord, replaces: str) -> bool:
-        granted, old = await self._registry.claim(topic, holder, replaces)
+    async def _claim(
+        self, topic: str, holder: SessionRecord, replaces: str, catalog: bytes
+    ) -> bool:
+        granted, old = await self._registry.claim(topic, holder, replaces, catalog)
         if not granted and old and old.key == holder.key and not await self._is_alive(topic, old):
-            granted, old = await self._registry.claim(topic, holder, old.session_id)
+            granted, old = await self._registry.claim(topic, holder, old.session_id, catalog)
         if granted and old is not None and old.gateway_id == self._gateway_id:
             self.lock_lost(old.session_id)
         return granted

@@ -102,8 +102,8 @@ class TunnelTable:
         self._reporter.report(outcome)
 
     def _cool_down(self, side: CallerSide) -> None:
-        if side.pin is not None:
-            self._balancer.guards.cool_down(side.pin.instance, self.legs.now())
+        if (pin := side.pin) is not None:
+            self._balancer.guards.cool_down(pin.instance, self.legs.now(), pin.offer.backend)
 
     def recheck_all(self) -> None:
         """Reset the tunnels that the policy in force no longer allows."""

@@ -8,6 +8,8 @@ import msgspec
 _T = TypeVar("_T")
 
 MAX_PAGE: Final = 1000
+# Shown for one service, the unhealthy ones first.
+MAX_BACKENDS_SHOWN: Final = 256
 
 
 class Page(msgspec.Struct, Generic[_T]):
@@ -21,6 +23,25 @@ class Page(msgspec.Struct, Generic[_T]):
     unreachable: list[str] = []
 
 
+class BackendView(msgspec.Struct):
+    """One entry of an instance's catalog."""
+
+    name: str
+    kind: str
+    protocol: str
+    healthy: bool
+
+
+class BackendHealth(msgspec.Struct):
+    """How many of a service's instances have a backend healthy, and how many have not."""
+
+    name: str
+    kind: str
+    protocol: str
+    healthy: int
+    unhealthy: int
+
+
 class SessionView(msgspec.Struct):
     id: str
     identity: str
@@ -32,6 +53,7 @@ class SessionView(msgspec.Struct):
     connected_unix: float
     tunnels: int  # and requests, as caller or terminator
     draining: bool
+    backends: list[BackendView] = []
 
 
 class TunnelView(msgspec.Struct):
@@ -57,6 +79,7 @@ class ServiceView(msgspec.Struct):
     tunnels: int = 0
     bytes_from_caller: int = 0
     bytes_to_caller: int = 0
+    backends: list[BackendHealth] = []
 
 
 class Denial(msgspec.Struct):
@@ -110,4 +133,18 @@ def merge_services(parts: Iterable[ServiceView]) -> list[ServiceView]:
         whole.tunnels += part.tunnels
         whole.bytes_from_caller += part.bytes_from_caller
         whole.bytes_to_caller += part.bytes_to_caller
+        whole.backends += part.backends
+    for whole in merged.values():
+        whole.backends = _merge_backends(whole.backends)
     return [merged[name] for name in sorted(merged)]
+
+
+def _merge_backends(parts: Iterable[BackendHealth]) -> list[BackendHealth]:
+    merged: dict[tuple[str, str], BackendHealth] = {}
+    for part in parts:
+        empty = BackendHealth(part.name, part.kind, part.protocol, 0, 0)
+        whole = merged.setdefault((part.name, part.kind), empty)
+        whole.healthy += part.healthy
+        whole.unhealthy += part.unhealthy
+    ordered = sorted(merged.values(), key=lambda each: (not each.unhealthy, each.name))
+    return ordered[:MAX_BACKENDS_SHOWN]

@@ -11,6 +11,10 @@ class Feature(IntFlag):
     """The bits of `features` in InitConnection and ConnectionAck. A bit is never reused."""
 
     NONE = 0
+    # Catalogs, and the question of which services a caller may use.
+    CATALOG = 1 << 11
+    # Opening again at another instance, after a refusal.
+    OPEN_AGAIN = 1 << 12
 
 
 OUR_FEATURES: Final = Feature(sum(Feature))

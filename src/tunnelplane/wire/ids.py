@@ -18,6 +18,8 @@ _ALL_ID_FIELDS: Final = ID_FIELDS | {
     "tunnel_open": "tunnel_id",
     "proxy_http_request": "request_id",
     "error": "request_id",
+    "list_services_response": "request_id",
+    "give_up_dial": "tunnel_id",
 }
 
 

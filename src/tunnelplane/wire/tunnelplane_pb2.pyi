@@ -68,6 +68,9 @@ class UpstreamMessage(_message.Message):
     TUNNEL_ACCEPT_FIELD_NUMBER: _builtins.int
     PROXY_HTTP_TRAILERS_FIELD_NUMBER: _builtins.int
     DRAIN_FIELD_NUMBER: _builtins.int
+    CATALOG_FIELD_NUMBER: _builtins.int
+    LIST_SERVICES_REQUEST_FIELD_NUMBER: _builtins.int
+    GIVE_UP_DIAL_FIELD_NUMBER: _builtins.int
     ACTIVE_EXTENSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def init(self) -> Global___InitConnection: ...
@@ -102,6 +105,14 @@ class UpstreamMessage(_message.Message):
     @_builtins.property
     def drain(self) -> Global___Drain: ...
     @_builtins.property
+    def catalog(self) -> Global___Catalog: ...
+    @_builtins.property
+    def list_services_request(self) -> Global___ListServicesRequest: ...
+    @_builtins.property
+    def give_up_dial(self) -> Global___GiveUpDial:
+        """Between gateways only."""
+
+    @_builtins.property
     def active_extensions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
@@ -122,13 +133,16 @@ class UpstreamMessage(_message.Message):
         tunnel_accept: Global___TunnelAccept | None = ...,
         proxy_http_trailers: Global___ProxyHttpTrailers | None = ...,
         drain: Global___Drain | None = ...,
+        catalog: Global___Catalog | None = ...,
+        list_services_request: Global___ListServicesRequest | None = ...,
+        give_up_dial: Global___GiveUpDial | None = ...,
         active_extensions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["connection_status_request", b"connection_status_request", "drain", b"drain", "init", b"init", "kv_op", b"kv_op", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "connection_status_request", b"connection_status_request", "drain", b"drain", "init", b"init", "kv_op", b"kv_op", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["init", "send", "kv_op", "progress", "proxy_http_request", "proxy_http_body_chunk", "tunnel_open", "tunnel_data", "tunnel_close", "proxy_http_response", "tunnel_ack", "resolve_authority_request", "connection_status_request", "tunnel_accept", "proxy_http_trailers", "drain"]  # noqa: Y015
+    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["init", "send", "kv_op", "progress", "proxy_http_request", "proxy_http_body_chunk", "tunnel_open", "tunnel_data", "tunnel_close", "proxy_http_response", "tunnel_ack", "resolve_authority_request", "connection_status_request", "tunnel_accept", "proxy_http_trailers", "drain", "catalog", "list_services_request", "give_up_dial"]  # noqa: Y015
     _WhichOneofArgType_payload: _TypeAlias = _typing.Literal["payload", b"payload"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
@@ -155,6 +169,8 @@ class DownstreamMessage(_message.Message):
     CONNECTION_STATUS_RESPONSE_FIELD_NUMBER: _builtins.int
     TUNNEL_ACCEPT_FIELD_NUMBER: _builtins.int
     PROXY_HTTP_TRAILERS_FIELD_NUMBER: _builtins.int
+    LIST_SERVICES_RESPONSE_FIELD_NUMBER: _builtins.int
+    GIVE_UP_DIAL_FIELD_NUMBER: _builtins.int
     ACTIVE_EXTENSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def msg(self) -> Global___IncomingMessage: ...
@@ -193,6 +209,10 @@ class DownstreamMessage(_message.Message):
     @_builtins.property
     def proxy_http_trailers(self) -> Global___ProxyHttpTrailers: ...
     @_builtins.property
+    def list_services_response(self) -> Global___ListServicesResponse: ...
+    @_builtins.property
+    def give_up_dial(self) -> Global___GiveUpDial: ...
+    @_builtins.property
     def active_extensions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
@@ -214,13 +234,15 @@ class DownstreamMessage(_message.Message):
         connection_status_response: Global___ConnectionStatusResponse | None = ...,
         tunnel_accept: Global___TunnelAccept | None = ...,
         proxy_http_trailers: Global___ProxyHttpTrailers | None = ...,
+        list_services_response: Global___ListServicesResponse | None = ...,
+        give_up_dial: Global___GiveUpDial | None = ...,
         active_extensions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "kv", b"kv", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "kv", b"kv", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["msg", "config", "signal", "error", "kv", "connection_ack", "progress_update", "proxy_http_response", "proxy_http_body_chunk", "tunnel_ack", "tunnel_close", "tunnel_data", "proxy_http_request", "resolve_authority_response", "connection_status_response", "tunnel_accept", "proxy_http_trailers"]  # noqa: Y015
+    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["msg", "config", "signal", "error", "kv", "connection_ack", "progress_update", "proxy_http_response", "proxy_http_body_chunk", "tunnel_ack", "tunnel_close", "tunnel_data", "proxy_http_request", "resolve_authority_response", "connection_status_response", "tunnel_accept", "proxy_http_trailers", "list_services_response", "give_up_dial"]  # noqa: Y015
     _WhichOneofArgType_payload: _TypeAlias = _typing.Literal["payload", b"payload"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
@@ -268,6 +290,7 @@ class InitConnection(_message.Message):
     CLIENT_BUILD_INFO_FIELD_NUMBER: _builtins.int
     RELAYS_INBOUND_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
+    CATALOG_FIELD_NUMBER: _builtins.int
     resume_session_id: _builtins.str
     client_version: _builtins.str
     client_sdk: _builtins.str
@@ -297,6 +320,10 @@ class InitConnection(_message.Message):
     def extensions(self) -> _containers.RepeatedCompositeFieldContainer[Global___ExtensionDeclaration]: ...
     @_builtins.property
     def client_build_info(self) -> Global___BuildInfo: ...
+    @_builtins.property
+    def catalog(self) -> Global___Catalog:
+        """Here, so that no open is resolved to this session before its gateway has it."""
+
     def __init__(
         self,
         *,
@@ -316,10 +343,11 @@ class InitConnection(_message.Message):
         client_build_info: Global___BuildInfo | None = ...,
         relays_inbound: _builtins.bool = ...,
         features: _builtins.int = ...,
+        catalog: Global___Catalog | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "client_build_info", b"client_build_info", "client_type", b"client_type", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "catalog", b"catalog", "client_build_info", b"client_build_info", "client_type", b"client_type", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "client_build_info", b"client_build_info", "client_sdk", b"client_sdk", "client_type", b"client_type", "client_version", b"client_version", "credentials", b"credentials", "extensions", b"extensions", "features", b"features", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "relays_inbound", b"relays_inbound", "resume_session_id", b"resume_session_id", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "catalog", b"catalog", "client_build_info", b"client_build_info", "client_sdk", b"client_sdk", "client_type", b"client_type", "client_version", b"client_version", "credentials", b"credentials", "extensions", b"extensions", "features", b"features", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "relays_inbound", b"relays_inbound", "resume_session_id", b"resume_session_id", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_client_type: _TypeAlias = _typing.Literal["agent", "task", "user", "orchestrator", "workflow_engine", "metrics_bridge", "bridge", "service"]  # noqa: Y015
     _WhichOneofArgType_client_type: _TypeAlias = _typing.Literal["client_type", b"client_type"]  # noqa: Y015
@@ -747,6 +775,163 @@ class ErrorResponse(_message.Message):
 Global___ErrorResponse: _TypeAlias = ErrorResponse  # noqa: Y015
 
 @_typing.final
+class Catalog(_message.Message):
+    """Catalogs
+
+    What a terminator offers. Each replaces the last. Gateways keep the fields that they do not know.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COMPLETE_FIELD_NUMBER: _builtins.int
+    BACKENDS_FIELD_NUMBER: _builtins.int
+    complete: _builtins.bool
+    """False stands for no catalog: the instance may offer anything."""
+    @_builtins.property
+    def backends(self) -> _containers.RepeatedCompositeFieldContainer[Global___CatalogEntry]:
+        """In the order in which the terminator tries them."""
+
+    def __init__(
+        self,
+        *,
+        complete: _builtins.bool = ...,
+        backends: _abc.Iterable[Global___CatalogEntry] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["backends", b"backends", "complete", b"complete"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Catalog: _TypeAlias = Catalog  # noqa: Y015
+
+@_typing.final
+class CatalogEntry(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    PROTOCOL_FIELD_NUMBER: _builtins.int
+    HINTS_FIELD_NUMBER: _builtins.int
+    HEALTHY_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    kind: _builtins.str
+    """tcp, udp, ws or http."""
+    protocol: _builtins.str
+    """postgres, mysql or redis; empty if it is not known."""
+    healthy: _builtins.bool
+    @_builtins.property
+    def hints(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Patterns. With none, the backend takes any hint."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        kind: _builtins.str = ...,
+        protocol: _builtins.str = ...,
+        hints: _abc.Iterable[_builtins.str] | None = ...,
+        healthy: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["healthy", b"healthy", "hints", b"hints", "kind", b"kind", "name", b"name", "protocol", b"protocol"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CatalogEntry: _TypeAlias = CatalogEntry  # noqa: Y015
+
+@_typing.final
+class ListServicesRequest(_message.Message):
+    """Asks what the sender's own rules let it use."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    SERVICE_FIELD_NUMBER: _builtins.int
+    AUTHORIZATION_FIELD_NUMBER: _builtins.int
+    request_id: _builtins.str
+    service: _builtins.str
+    """A bare sv::NAME, or empty for all services."""
+    @_builtins.property
+    def authorization(self) -> Global___AuthorizationContext: ...
+    def __init__(
+        self,
+        *,
+        request_id: _builtins.str = ...,
+        service: _builtins.str = ...,
+        authorization: Global___AuthorizationContext | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["authorization", b"authorization"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["authorization", b"authorization", "request_id", b"request_id", "service", b"service"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListServicesRequest: _TypeAlias = ListServicesRequest  # noqa: Y015
+
+@_typing.final
+class ListServicesResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    SERVICES_FIELD_NUMBER: _builtins.int
+    TRUNCATED_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    request_id: _builtins.str
+    truncated: _builtins.bool
+    """Some were left out, to keep the answer within its limits."""
+    @_builtins.property
+    def services(self) -> _containers.RepeatedCompositeFieldContainer[Global___ListedService]: ...
+    @_builtins.property
+    def refusal(self) -> Global___TunnelClose:
+        """Set if there is no answer."""
+
+    def __init__(
+        self,
+        *,
+        request_id: _builtins.str = ...,
+        services: _abc.Iterable[Global___ListedService] | None = ...,
+        truncated: _builtins.bool = ...,
+        refusal: Global___TunnelClose | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["refusal", b"refusal"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["refusal", b"refusal", "request_id", b"request_id", "services", b"services", "truncated", b"truncated"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListServicesResponse: _TypeAlias = ListServicesResponse  # noqa: Y015
+
+@_typing.final
+class ListedService(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TOPIC_FIELD_NUMBER: _builtins.int
+    CATALOG_FIELD_NUMBER: _builtins.int
+    topic: _builtins.str
+    """A bare sv::NAME."""
+    @_builtins.property
+    def catalog(self) -> Global___Catalog:
+        """Of all its instances together. Each entry has at most one hint, and is healthy if it is so
+        at any instance. It is not complete if an instance has no catalog.
+        """
+
+    def __init__(
+        self,
+        *,
+        topic: _builtins.str = ...,
+        catalog: Global___Catalog | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["catalog", b"catalog"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["catalog", b"catalog", "topic", b"topic"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListedService: _TypeAlias = ListedService  # noqa: Y015
+
+@_typing.final
 class TunnelOpen(_message.Message):
     """Tunnels"""
 
@@ -804,6 +989,8 @@ class TunnelOpen(_message.Message):
     RESUMABLE_FIELD_NUMBER: _builtins.int
     RELAYED_SDK_FIELD_NUMBER: _builtins.int
     STICKY_KEY_FIELD_NUMBER: _builtins.int
+    OPENS_AGAIN_FIELD_NUMBER: _builtins.int
+    TRIED_INSTANCES_FIELD_NUMBER: _builtins.int
     tunnel_id: _builtins.str
     target_topic: _builtins.str
     protocol: Global___TunnelOpen.Protocol.ValueType
@@ -819,6 +1006,8 @@ class TunnelOpen(_message.Message):
     """Set by a relay: the real caller lacks the extension, and this is its client_sdk."""
     sticky_key: _builtins.str
     """Opens and requests with the same key, from the same API key, go to the same instance."""
+    opens_again: _builtins.bool
+    """The caller would open again at another instance, and the instances that have refused it."""
     @_builtins.property
     def metadata(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]: ...
     @_builtins.property
@@ -829,6 +1018,8 @@ class TunnelOpen(_message.Message):
     def websocket(self) -> Global___WebSocketRequest: ...
     @_builtins.property
     def resume(self) -> Global___Resume: ...
+    @_builtins.property
+    def tried_instances(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -849,10 +1040,12 @@ class TunnelOpen(_message.Message):
         resumable: _builtins.bool = ...,
         relayed_sdk: _builtins.str | None = ...,
         sticky_key: _builtins.str = ...,
+        opens_again: _builtins.bool = ...,
+        tried_instances: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "authorization", b"authorization", "relayed_sdk", b"relayed_sdk", "resume", b"resume", "stamp", b"stamp", "websocket", b"websocket"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "authorization", b"authorization", "backend_name", b"backend_name", "idle_timeout_ms", b"idle_timeout_ms", "max_bytes", b"max_bytes", "metadata", b"metadata", "protocol", b"protocol", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "remote_hint", b"remote_hint", "resumable", b"resumable", "resume", b"resume", "session_token", b"session_token", "stamp", b"stamp", "sticky_key", b"sticky_key", "target_topic", b"target_topic", "tunnel_id", b"tunnel_id", "websocket", b"websocket"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "authorization", b"authorization", "backend_name", b"backend_name", "idle_timeout_ms", b"idle_timeout_ms", "max_bytes", b"max_bytes", "metadata", b"metadata", "opens_again", b"opens_again", "protocol", b"protocol", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "remote_hint", b"remote_hint", "resumable", b"resumable", "resume", b"resume", "session_token", b"session_token", "stamp", b"stamp", "sticky_key", b"sticky_key", "target_topic", b"target_topic", "tried_instances", b"tried_instances", "tunnel_id", b"tunnel_id", "websocket", b"websocket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__relayed_sdk: _TypeAlias = _typing.Literal["relayed_sdk"]  # noqa: Y015
     _WhichOneofArgType__relayed_sdk: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk"]  # noqa: Y015
@@ -1125,11 +1318,17 @@ class TunnelClose(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     DETAIL_FIELD_NUMBER: _builtins.int
     PATH_LOST_FIELD_NUMBER: _builtins.int
+    NOTHING_WRITTEN_FIELD_NUMBER: _builtins.int
+    REFUSED_BY_FIELD_NUMBER: _builtins.int
     tunnel_id: _builtins.str
     reason: Global___TunnelClose.Reason.ValueType
     detail: _builtins.str
     path_lost: _builtins.bool
     """Only the path between the ends has failed, so they may resume the tunnel."""
+    nothing_written: _builtins.bool
+    """A terminator's refusal of an open, of which nothing was written to a backend."""
+    refused_by: _builtins.str
+    """Set by the caller's gateway on such a refusal, if another instance may take the open."""
     def __init__(
         self,
         *,
@@ -1137,14 +1336,37 @@ class TunnelClose(_message.Message):
         reason: Global___TunnelClose.Reason.ValueType = ...,
         detail: _builtins.str = ...,
         path_lost: _builtins.bool = ...,
+        nothing_written: _builtins.bool = ...,
+        refused_by: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "path_lost", b"path_lost", "reason", b"reason", "tunnel_id", b"tunnel_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "nothing_written", b"nothing_written", "path_lost", b"path_lost", "reason", b"reason", "refused_by", b"refused_by", "tunnel_id", b"tunnel_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___TunnelClose: _TypeAlias = TunnelClose  # noqa: Y015
+
+@_typing.final
+class GiveUpDial(_message.Message):
+    """To a terminator: another instance is healthy, so refuse this open if it is still being dialled."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TUNNEL_ID_FIELD_NUMBER: _builtins.int
+    tunnel_id: _builtins.str
+    def __init__(
+        self,
+        *,
+        tunnel_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["tunnel_id", b"tunnel_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GiveUpDial: _TypeAlias = GiveUpDial  # noqa: Y015
 
 @_typing.final
 class Header(_message.Message):
@@ -1216,6 +1438,8 @@ class ProxyHttpRequest(_message.Message):
     HEADER_LIST_FIELD_NUMBER: _builtins.int
     RELAYED_SDK_FIELD_NUMBER: _builtins.int
     STICKY_KEY_FIELD_NUMBER: _builtins.int
+    OPENS_AGAIN_FIELD_NUMBER: _builtins.int
+    TRIED_INSTANCES_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
     target_topic: _builtins.str
     method: _builtins.str
@@ -1233,6 +1457,7 @@ class ProxyHttpRequest(_message.Message):
     relayed_sdk: _builtins.str
     """As in TunnelOpen."""
     sticky_key: _builtins.str
+    opens_again: _builtins.bool
     @_builtins.property
     def headers(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]: ...
     @_builtins.property
@@ -1247,6 +1472,8 @@ class ProxyHttpRequest(_message.Message):
     def header_list(self) -> _containers.RepeatedCompositeFieldContainer[Global___Header]:
         """The caller's own headers, in order and with repeats. `headers` holds them too, joined."""
 
+    @_builtins.property
+    def tried_instances(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -1272,10 +1499,12 @@ class ProxyHttpRequest(_message.Message):
         header_list: _abc.Iterable[Global___Header] | None = ...,
         relayed_sdk: _builtins.str | None = ...,
         sticky_key: _builtins.str = ...,
+        opens_again: _builtins.bool = ...,
+        tried_instances: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "access_receipt", b"access_receipt", "authorization", b"authorization", "checked_access", b"checked_access", "relayed_sdk", b"relayed_sdk", "stamp", b"stamp"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "access_receipt", b"access_receipt", "app_workspace", b"app_workspace", "authorization", b"authorization", "backend_name", b"backend_name", "body", b"body", "body_chunked", b"body_chunked", "checked_access", b"checked_access", "follow_redirects", b"follow_redirects", "header_list", b"header_list", "headers", b"headers", "max_response_body_bytes", b"max_response_body_bytes", "method", b"method", "path", b"path", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "request_id", b"request_id", "stamp", b"stamp", "sticky_key", b"sticky_key", "stream_idle_timeout_ms", b"stream_idle_timeout_ms", "stream_response_indefinitely", b"stream_response_indefinitely", "target_topic", b"target_topic", "timeout_ms", b"timeout_ms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "access_receipt", b"access_receipt", "app_workspace", b"app_workspace", "authorization", b"authorization", "backend_name", b"backend_name", "body", b"body", "body_chunked", b"body_chunked", "checked_access", b"checked_access", "follow_redirects", b"follow_redirects", "header_list", b"header_list", "headers", b"headers", "max_response_body_bytes", b"max_response_body_bytes", "method", b"method", "opens_again", b"opens_again", "path", b"path", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "request_id", b"request_id", "stamp", b"stamp", "sticky_key", b"sticky_key", "stream_idle_timeout_ms", b"stream_idle_timeout_ms", "stream_response_indefinitely", b"stream_response_indefinitely", "target_topic", b"target_topic", "timeout_ms", b"timeout_ms", "tried_instances", b"tried_instances"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__relayed_sdk: _TypeAlias = _typing.Literal["relayed_sdk"]  # noqa: Y015
     _WhichOneofArgType__relayed_sdk: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk"]  # noqa: Y015
@@ -1441,17 +1670,24 @@ class ProxyError(_message.Message):
 
     KIND_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
+    NOTHING_WRITTEN_FIELD_NUMBER: _builtins.int
+    REFUSED_BY_FIELD_NUMBER: _builtins.int
     kind: Global___ProxyError.Kind.ValueType
     message: _builtins.str
+    nothing_written: _builtins.bool
+    """As in TunnelClose."""
+    refused_by: _builtins.str
     def __init__(
         self,
         *,
         kind: Global___ProxyError.Kind.ValueType = ...,
         message: _builtins.str = ...,
+        nothing_written: _builtins.bool = ...,
+        refused_by: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "message", b"message"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "message", b"message", "nothing_written", b"nothing_written", "refused_by", b"refused_by"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -136,3 +136,20 @@ async def test_all_that_a_gateway_holds_goes_with_it(a, b):
     assert await b.part.count("prod") == 1
     assert await eventually(lambda: b.gone) == ["a"]
     assert b.part.other_gateways() == set()
+
+
+async def test_a_catalog_comes_with_the_claim_and_only_its_session_replaces_it(a, b):
+    async def seen():
+        holders = await b.part.instances("sv::pg")
+        [(id, catalog)] = await b.part.catalogs(holders)
+        assert id == holders[PG].catalog_id
+        return id, catalog
+
+    await a.part.claim(PG, ON_A, "", b"\xfffirst")
+    first_id, first = await seen()
+    a.part.set_catalog(PG, ON_A.session_id, b"second")
+    a.part.set_catalog(PG, "another session", b"third")
+    await a.part.locate(PG)
+    second_id, second = await seen()
+    assert (first, second) == (b"\xfffirst", b"second") and first_id != second_id
+    assert await b.part.services() == ["sv::pg"]

@@ -183,3 +183,15 @@ async def test_tls_checks_the_authority_and_the_name(start, redis):
     )
     misnamed = await start("c", f"rediss://localhost:{redis.tls_port}{trust}")
     assert "Hostname mismatch" in misnamed.part.problem.cause
+
+
+async def test_the_latest_catalog_is_put_back_after_a_loss_and_goes_with_its_lock(start, redis):
+    a = await start("a", lease_seconds=SHORT_LEASE)
+    await a.part.claim(PG, ON_A, "", b"first")
+    a.part.set_catalog(PG, ON_A.session_id, b"second")
+    holder = await a.part.locate(PG)
+    redis.command("FLUSHALL")
+    await answers(a.part.catalogs, {PG: holder}, expected=[(holder.catalog_id, b"second")])
+    a.part.release(PG, ON_A.session_id)
+    await a.part.locate(PG)
+    assert "catalogs" not in redis.command("KEYS", "*")

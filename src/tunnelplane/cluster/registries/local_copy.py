@@ -13,6 +13,7 @@ class _Lock(NamedTuple):
     details: bytes
     service: str
     claimed_at: int
+    catalog: bytes
 
 
 class LocalCopy:
@@ -29,15 +30,17 @@ class LocalCopy:
         return topic in self._locks and self._locks[topic].session_id == session_id
 
     def apply(self, operation: Operation, result: Any = None) -> None:
-        """Mirror an operation. Without a result from Redis, only a release takes effect."""
+        """Mirror an operation. Without a result from Redis, no claim or pin takes effect."""
         match operation, result:
             case ("pin", pin_id, target, _, workspace), list():
                 self.pins[pin_id] = (pin_id, target, workspace)
             case ("unpin", pin_id), _:
                 self.pins.pop(pin_id, None)
-            case ("claim", topic, session_id, key, details, service, _), [at, _] if at:
-                self._locks[topic] = _Lock(topic, session_id, key, details, service, at)
+            case ("claim", topic, session_id, key, details, service, _, catalog), [at, _] if at:
+                self._locks[topic] = _Lock(topic, session_id, key, details, service, at, catalog)
             case ("release", topic, session_id), _ if self.holds(topic, session_id):
                 del self._locks[topic]
+            case ("set_catalog", topic, session_id, catalog), _ if self.holds(topic, session_id):
+                self._locks[topic] = self._locks[topic]._replace(catalog=catalog)
             case ("withdraw", topic, session_id), _ if self.holds(topic, session_id):
                 self._locks[topic] = self._locks[topic]._replace(service="")

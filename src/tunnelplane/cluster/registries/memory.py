@@ -1,6 +1,6 @@
 """The embedded registry: dictionaries in this process."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import trio
@@ -62,11 +62,14 @@ class MemoryRegistry(Registry):
         for listener in self._store.gateways.values():
             listener.gateway_gone(self._gateway_id)
 
-    async def claim(self, topic: str, holder: SessionRecord, replaces: str = "") -> ClaimResult:
+    async def claim(
+        self, topic: str, holder: SessionRecord, replaces: str = "", catalog: bytes = b""
+    ) -> ClaimResult:
         previous = self._store.locks.get(topic)
         if previous and (previous.key, previous.session_id) != (holder.key, replaces):
             return ClaimResult(False, previous)
-        self._store.locks[topic] = holder
+        # Nothing is copied here, so a catalog can be its own id.
+        self._store.locks[topic] = holder = holder._replace(catalog_id=catalog)
         if service := service_of(topic):
             self._store.services.setdefault(service, {})[topic] = holder
         if previous and previous.gateway_id != self._gateway_id:
@@ -84,6 +87,19 @@ class MemoryRegistry(Registry):
             self._store.services[service].pop(topic, None)
             if not self._store.services[service]:
                 del self._store.services[service]
+
+    def set_catalog(self, topic: str, session_id: str, catalog: bytes) -> None:
+        if self._holds(topic, session_id):
+            locks, listed = self._store.locks, self._store.services.get(service_of(topic), {})
+            locks[topic] = locks[topic]._replace(catalog_id=catalog)
+            if topic in listed:
+                listed[topic] = locks[topic]
+
+    async def catalogs(self, holders: Mapping[str, SessionRecord]) -> list[tuple[bytes, bytes]]:
+        return [(holder.catalog_id, holder.catalog_id) for holder in holders.values()]
+
+    async def services(self) -> list[str]:
+        return list(self._store.services)
 
     def _holds(self, topic: str, session_id: str) -> bool:
         holder = self._store.locks.get(topic)

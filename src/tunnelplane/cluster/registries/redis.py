@@ -8,7 +8,7 @@ failure the gateway joins again, which replaces its part of Redis with its own c
 import contextlib
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Final
@@ -42,6 +42,7 @@ _LEAST_LEFT_FOR_WILDCARDS: Final = 0.5
 _REFILL: Final = 0.2
 # Keeps one script to a few milliseconds of Redis's only thread.
 MAX_BATCH: Final = 500
+_CATALOGS_AT_ONCE: Final = 32
 _GOODBYE_SECONDS: Final = 1.0
 
 
@@ -77,10 +78,12 @@ class RedisRegistry(Registry):
         self.bindings = RedisBindings(self._ask)
         self.problem = closes.unavailable("Redis is not connected yet", "")
 
-    async def claim(self, topic: str, holder: SessionRecord, replaces: str = "") -> ClaimResult:
-        _, session_id, key, details = holder
+    async def claim(
+        self, topic: str, holder: SessionRecord, replaces: str = "", catalog: bytes = b""
+    ) -> ClaimResult:
+        _, session_id, key, details, _ = holder
         claimed_at, previous = await self._ask(
-            ("claim", topic, session_id, key, details, service_of(topic), replaces),
+            ("claim", topic, session_id, key, details, service_of(topic), replaces, catalog),
             undo=("release", topic, session_id),
         )
         return ClaimResult(bool(claimed_at), previous and self._holder(previous))
@@ -90,6 +93,25 @@ class RedisRegistry(Registry):
 
     def withdraw(self, topic: str, session_id: str) -> None:
         self._tell(("withdraw", topic, session_id))
+
+    def set_catalog(self, topic: str, session_id: str, catalog: bytes) -> None:
+        self._tell(("set_catalog", topic, session_id, catalog))
+
+    async def catalogs(self, holders: Mapping[str, SessionRecord]) -> list[tuple[bytes, bytes]]:
+        found: list[tuple[bytes, bytes]] = []
+        topics = iter(holders)
+        while some := list(islice(topics, _CATALOGS_AT_ONCE)):
+            found += map(tuple, await self._ask(("catalogs", some)))
+        return found
+
+    async def services(self) -> list[str]:
+        found: set[str] = set()
+        cursor = b"0"
+        while True:
+            cursor, topics = await self._ask(("scan_instances", cursor))
+            found.update(service_of(topic.decode()) for topic in topics)
+            if cursor == b"0":
+                return list(found)
 
     async def locate(self, topic: str) -> SessionRecord | None:
         found = await self._ask(("locate", topic))
@@ -121,7 +143,7 @@ class RedisRegistry(Registry):
 
     def _holder(self, fields: list[bytes]) -> SessionRecord:
         holder = SessionRecord(
-            fields[0].decode(), fields[1].decode(), fields[2].decode(), fields[3]
+            fields[0].decode(), fields[1].decode(), fields[2].decode(), fields[3], fields[4]
         )
         # A gateway that came and went between two beats must be reported gone too.
         if holder.gateway_id != self._gateway_id:

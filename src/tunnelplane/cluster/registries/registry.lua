@@ -6,10 +6,12 @@
 --
 --   gateways        sorted set  gateway -> when its lease ends, in ms
 --   turns           hash        gateway -> its turn; fences off a batch from an old connection
---   locks           hash        topic -> {gateway, session, key, details, service, claimed at}
+--   locks           hash        topic -> {gateway, session, key, details, service, claimed at,
+--                               the SHA-1 of its catalog, if it has one}
 --   service:NAME    set         topics of the instances that take new tunnels
 --   counts          hash        workspace -> slots in use
 --   held:GATEWAY    set         topics that it has locked
+--   catalogs:GATEWAY hash       topic -> catalog; expires, as the first release does not remove it
 --   pins:GATEWAY    hash        pin -> {target, workspace if it takes a slot}
 --   counts:GATEWAY  hash        its share of `counts`
 --   lost:GATEWAY    list        topic, session, ... of the locks taken from it since its last beat
@@ -33,27 +35,46 @@ end
 local function read_lock(topic)
   local packed = call('HGET', 'locks', topic)
   if not packed then return nil end
-  local gateway, session, key, details, service, claimed_at = unpack(cmsgpack.unpack(packed))
+  local gateway, session, key, details, service, claimed_at, catalog_id =
+    unpack(cmsgpack.unpack(packed))
   return {
     gateway = gateway, session = session, key = key, service = service, claimed_at = claimed_at,
-    holder = {gateway, session, key, details},
+    details = details, holder = {gateway, session, key, details, catalog_id or ''},
   }
 end
 
 local function unlock(topic, lock)
   call('HDEL', 'locks', topic)
   call('SREM', 'held:' .. lock.gateway, topic)
+  call('HDEL', 'catalogs:' .. lock.gateway, topic)
   call('SREM', 'service:' .. lock.service, topic)
 end
 
-local function take_lock(topic, previous, session, key, details, service, claimed_at)
+-- They outlast the lease, so that they never go before the gateway does.
+local function keep_catalogs()
+  call('PEXPIRE', 'catalogs:' .. me, 2 * lease_ms)
+end
+
+local function write_lock(topic, session, key, details, service, claimed_at, catalog)
+  local fields = {me, session, key, details, service, claimed_at}
+  if catalog == '' then
+    call('HDEL', 'catalogs:' .. me, topic)
+  else
+    fields[7] = redis.sha1hex(catalog)
+    call('HSET', 'catalogs:' .. me, topic, catalog)
+    keep_catalogs()
+  end
+  call('HSET', 'locks', topic, cmsgpack.pack(fields))
+end
+
+local function take_lock(topic, previous, session, key, details, service, claimed_at, catalog)
   if previous then
     unlock(topic, previous)
     if previous.gateway ~= me then
       call('RPUSH', 'lost:' .. previous.gateway, topic, previous.session)
     end
   end
-  call('HSET', 'locks', topic, cmsgpack.pack({me, session, key, details, service, claimed_at}))
+  write_lock(topic, session, key, details, service, claimed_at, catalog)
   call('SADD', 'held:' .. me, topic)
   if service ~= '' then call('SADD', 'service:' .. service, topic) end
 end
@@ -76,7 +97,7 @@ local function remove_gateway(gateway)
   end
   local share = call('HGETALL', 'counts:' .. gateway)
   for i = 1, #share, 2 do add('counts', share[i], -share[i + 1]) end
-  for _, kind in ipairs({'held:', 'pins:', 'counts:', 'lost:'}) do
+  for _, kind in ipairs({'held:', 'pins:', 'counts:', 'lost:', 'catalogs:'}) do
     call('UNLINK', kind .. gateway)
   end
   call('HDEL', 'turns', gateway)
@@ -107,6 +128,7 @@ end
 
 function operations.beat()
   call('ZADD', 'gateways', now + lease_ms, me)
+  keep_catalogs()
   local lost = call('LRANGE', 'lost:' .. me, 0, -1)
   call('DEL', 'lost:' .. me)
   return {call('ZRANGE', 'gateways', 0, -1), lost}
@@ -117,18 +139,44 @@ function operations.leave()
 end
 
 -- Returns the time of the claim, or 0 if it is refused, and the previous holder.
-function operations.claim(topic, session, key, details, service, replaces)
+function operations.claim(topic, session, key, details, service, replaces, catalog)
   local previous = read_lock(topic)
   if previous and (previous.key ~= key or previous.session ~= replaces) then
     return {0, previous.holder}
   end
-  take_lock(topic, previous, session, key, details, service, now_us)
+  take_lock(topic, previous, session, key, details, service, now_us, catalog)
   return {now_us, previous and previous.holder or false}
 end
 
 function operations.release(topic, session)
   local lock = read_lock(topic)
   if lock and lock.session == session then unlock(topic, lock) end
+  -- A gateway of the first release may have taken the lock, and left the catalog.
+  if not lock or lock.gateway ~= me then call('HDEL', 'catalogs:' .. me, topic) end
+end
+
+function operations.set_catalog(topic, session, catalog)
+  local lock = read_lock(topic)
+  if lock and lock.session == session then
+    write_lock(topic, session, lock.key, lock.details, lock.service, lock.claimed_at, catalog)
+  end
+end
+
+function operations.catalogs(topics)
+  local found = {}
+  for i, topic in ipairs(topics) do
+    local lock = read_lock(topic)
+    local id = lock and lock.holder[5] or ''
+    local catalog = id ~= '' and call('HGET', 'catalogs:' .. lock.gateway, topic)
+    found[i] = catalog and {id, catalog} or {'', ''}
+  end
+  return found
+end
+
+function operations.scan_instances(cursor)
+  local page, topics = call('HSCAN', 'locks', cursor, 'MATCH', 'sv::*', 'COUNT', 1000), {}
+  for i = 1, #page[2], 2 do topics[#topics + 1] = page[2][i] end
+  return {page[1], topics}
 end
 
 function operations.withdraw(topic, session)

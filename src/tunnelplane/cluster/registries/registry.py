@@ -7,7 +7,7 @@ its data is refilled. A cancelled or failed `claim` or `pin` leaves nothing behi
 
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 import trio
@@ -31,6 +31,8 @@ class SessionRecord(NamedTuple):
     key: str
     # Whatever other gateways need to know of the session. The registry does not read it.
     details: bytes = b""
+    # Set by the registry. It is equal for equal catalogs, and empty for none.
+    catalog_id: bytes = b""
 
 
 class ClaimResult(NamedTuple):
@@ -75,7 +77,9 @@ class Registry(ABC):
         """Keep this gateway alive until cancelled. It has started once it has tried to connect."""
 
     @abstractmethod
-    async def claim(self, topic: str, holder: SessionRecord, replaces: str = "") -> ClaimResult:
+    async def claim(
+        self, topic: str, holder: SessionRecord, replaces: str = "", catalog: bytes = b""
+    ) -> ClaimResult:
         """Lock an identity that is free, or is held by the same key and the session `replaces`."""
 
     @abstractmethod
@@ -85,6 +89,18 @@ class Registry(ABC):
     @abstractmethod
     def withdraw(self, topic: str, session_id: str) -> None:
         """Leave a draining session out of `instances`. It keeps its lock."""
+
+    @abstractmethod
+    def set_catalog(self, topic: str, session_id: str, catalog: bytes) -> None:
+        """Replace the catalog of an identity that the session holds. It is not read here."""
+
+    @abstractmethod
+    async def catalogs(self, holders: Mapping[str, SessionRecord]) -> list[tuple[bytes, bytes]]:
+        """For each of these topics, its `catalog_id` and its catalog as they are now."""
+
+    @abstractmethod
+    async def services(self) -> list[str]:
+        """Each bare `sv::NAME` that has an instance, or may have."""
 
     @abstractmethod
     async def locate(self, topic: str) -> SessionRecord | None: ...

@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections import deque
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Final, NamedTuple
 
 import msgspec
@@ -13,8 +13,11 @@ from tunnelplane.cluster.bindings import Bindings
 from tunnelplane.cluster.registries import PinRefusal, Registry, SessionRecord
 from tunnelplane.config.choosing import ServiceChoice
 from tunnelplane.config.gateway import GatewayConfig
+from tunnelplane.gateway.balancing.directory import Directory
 from tunnelplane.gateway.balancing.guards import Guards, Obstacle
+from tunnelplane.gateway.balancing.instances import NO_INSTANCES, Instances, Offers
 from tunnelplane.net.strategies import rank
+from tunnelplane.wire.catalog import Offer, Wanted
 from tunnelplane.wire.globs import matches
 
 # For this long after a start, a bound instance that is absent may just be reconnecting.
@@ -40,10 +43,13 @@ class PinRequest(msgspec.Struct):
     # Whose quota it uses, if any, and how many slots that has.
     workspace: str | None
     limit: int
+    wanted: Wanted
     # A resume goes back to its instance whatever the guards say.
     resumes: bool = False
     owner: str = ""
     sticky_key: str = ""
+    # The instances that have refused this open.
+    tried: Collection[str] = ()
     # Set during the search, to the last instance that a guard held back.
     guarded: Guarded | None = None
 
@@ -54,6 +60,7 @@ class Pin(NamedTuple):
     instance: str
     holder: SessionRecord
     made_at: float
+    offer: Offer
 
 
 class BindingEvent(NamedTuple):
@@ -67,12 +74,16 @@ class BindingEvent(NamedTuple):
 
 
 class Balancer:
-    """The chooser of instances, by strategy, sticky key and guards, local ones first."""
+    """The chooser of instances, among those that offer what is wanted.
+
+    Healthy ones come first, and then local ones. Strategy, sticky key and guards settle the rest.
+    """
 
     def __init__(self, registry: Registry, bindings: Bindings, config: GatewayConfig) -> None:
         self.bindings = bindings
         self.guards = Guards(config.compliance)
         self.events: deque[BindingEvent] = deque(maxlen=_RECENT_EVENTS)
+        self.directory = Directory(registry)
         self._registry = registry
         self._now = trio.lowlevel.current_clock().current_time
         self._settled_at = self._now() + SETTLE_SECONDS
@@ -82,29 +93,58 @@ class Balancer:
         self._services, self._scheduling = config.services, config.scheduling
         self.guards.configure(config.compliance)
 
-    async def pin(self, request: PinRequest, local: Collection[str]) -> Pin | PinRefusal | Guarded:
+    async def pin(self, request: PinRequest, local: Instances) -> Pin | PinRefusal | Guarded:
         """`local` holds this gateway's instances of the service. Raises RegistryUnavailable."""
         if not request.is_wildcard:
-            result = await self._pin_first(request, [request.target])
+            named = NO_INSTANCES
+            if self._needs_catalog(request):
+                named = await self.directory.instance(request.target)
+            result = await self._pin_first(request, [request.target], _named(request, named))
         elif self._is_sticky(request):
             result = await self._pin_sticky(request, local)
         else:
             result = await self._pin_any(request, local)
         return request.guarded if request.guarded and result is PinRefusal.OFFLINE else result
 
-    def pin_nowait(self, request: PinRequest, local: Collection[str]) -> Pin | PinRefusal:
+    def pin_nowait(self, request: PinRequest, local: Instances) -> Pin | PinRefusal:
         """`pin`, if the target or a local instance settles it. Else it raises trio.WouldBlock."""
         if self._registry.must_be_awaited or self._is_sticky(request):
             raise trio.WouldBlock
-        target = request.target
-        instances = self._rank(target, list(local)) if request.is_wildcard else [target]
-        for instance, now in self._candidates(request, instances):
+        if request.is_wildcard:
+            offers = local.offers(request.wanted).healthy
+            instances = self._rank(request.target, list(offers))
+        elif self._needs_catalog(request):
+            raise trio.WouldBlock
+        else:
+            offers, instances = _named(request, NO_INSTANCES), [request.target]
+        for instance, now in self._candidates(request, instances, offers):
             found = self._registry.pin_nowait(
                 request.pin_id, instance, request.workspace, request.limit
             )
-            if result := self._settle(instance, now, found):
+            if result := self._settle(instance, now, offers[instance], found):
                 return result
         raise trio.WouldBlock
+
+    def may_have_other(self, wanted: Wanted, tried: Collection[str], local: Instances) -> bool:
+        """False if it is sure, without asking the registry, that no untried instance offers it."""
+        healthy, unhealthy, _ = local.offers(wanted)
+        untried = (topic for group in (healthy, unhealthy) for topic in group if topic not in tried)
+        return any(untried) or bool(self._registry.other_gateways())
+
+    async def has_healthy(self, request: PinRequest, local: Instances) -> bool:
+        """Whether `pin` would find a healthy instance. Raises RegistryUnavailable."""
+        here = local.offers(request.wanted)
+        there = await self._elsewhere(request, here)
+        return any(
+            instance not in request.tried
+            and request.allows(instance)
+            and not self.guards.obstacle(instance, self._now(), offer.backend)
+            for instance, offer in (here.healthy | there.healthy).items()
+        )
+
+    def _needs_catalog(self, request: PinRequest) -> bool:
+        """For a named instance, only a cooldown depends on which backend the open reaches."""
+        return self.guards.enabled and not request.resumes
 
     def _is_sticky(self, request: PinRequest) -> bool:
         return bool(request.sticky_key) and self._scheduling.mode != "PerformanceFirst"
@@ -116,13 +156,35 @@ class Balancer:
         else:
             self.guards.undo(pin.instance, pin.made_at)
 
-    async def _pin_any(self, request: PinRequest, local: Collection[str]) -> Pin | PinRefusal:
-        nearby = list(local)
-        result = await self._pin_first(request, self._rank(request.target, nearby))
-        if result is PinRefusal.OFFLINE:
-            others = (await self._registry.instances(request.target)).keys() - nearby
-            result = await self._pin_first(request, self._rank(request.target, list(others)))
+    async def _pin_any(self, request: PinRequest, local: Instances) -> Pin | PinRefusal:
+        here = local.offers(request.wanted)
+        result = await self._pin_best(request, here.healthy)
+        if result is not PinRefusal.OFFLINE:
+            return result
+        there = await self._elsewhere(request, here)
+        result = await self._pin_best(request, there.healthy, here.unhealthy, there.unhealthy)
+        if result is PinRefusal.OFFLINE and not (request.guarded or request.tried):
+            # None that the caller may use offers it. The terminator's refusal says what to do.
+            result = await self._pin_best(request, here.lacking, there.lacking)
         return result
+
+    async def _elsewhere(self, request: PinRequest, here: Offers) -> Offers:
+        """The instances that are not among this gateway's."""
+        everywhere = (await self.directory.instances(request.target)).offers(request.wanted)
+        if not any(here):
+            return everywhere
+        local = here.healthy | here.unhealthy | here.lacking
+        return Offers(*({key: each[key] for key in each.keys() - local} for each in everywhere))
+
+    async def _pin_best(
+        self, request: PinRequest, *groups: Mapping[str, Offer]
+    ) -> Pin | PinRefusal:
+        """The strategy's choice, from the first group that has a candidate."""
+        for offers in groups:
+            ranked = self._rank(request.target, list(offers))
+            if (result := await self._pin_first(request, ranked, offers)) is not PinRefusal.OFFLINE:
+                return result
+        return PinRefusal.OFFLINE
 
     def _rank(self, service: str, instances: list[str]) -> list[str]:
         if len(instances) < 2:
@@ -149,8 +211,10 @@ class Balancer:
             last_turn=guards.last_turn,
         )
 
-    async def _pin_first(self, request: PinRequest, instances: list[str]) -> Pin | PinRefusal:
-        for instance, now in self._candidates(request, instances):
+    async def _pin_first(
+        self, request: PinRequest, instances: Iterable[str], offers: Mapping[str, Offer]
+    ) -> Pin | PinRefusal:
+        for instance, now in self._candidates(request, instances, offers):
             try:
                 found = await self._registry.pin(
                     request.pin_id, instance, request.workspace, request.limit
@@ -158,17 +222,19 @@ class Balancer:
             except BaseException:
                 self.guards.undo(instance, now)
                 raise
-            if result := self._settle(instance, now, found):
+            if result := self._settle(instance, now, offers[instance], found):
                 return result
         return PinRefusal.OFFLINE
 
-    def _candidates(self, request: PinRequest, instances: list[str]) -> Iterator[tuple[str, float]]:
+    def _candidates(
+        self, request: PinRequest, instances: Iterable[str], offers: Mapping[str, Offer]
+    ) -> Iterator[tuple[str, float]]:
         """Those that the policy and the guards allow, each with its start counted."""
         for instance in instances:
-            if not request.allows(instance):
+            if instance in request.tried or not request.allows(instance):
                 continue
-            now = self._now()
-            if not request.resumes and (obstacle := self.guards.obstacle(instance, now)):
+            now, backend = self._now(), offers[instance].backend
+            if not request.resumes and (obstacle := self.guards.obstacle(instance, now, backend)):
                 request.guarded = Guarded(instance, obstacle)
                 continue
             # Counted before the wait, so that opens which wait together cannot pass a limit.
@@ -176,15 +242,15 @@ class Balancer:
             yield instance, now
 
     def _settle(
-        self, instance: str, now: float, found: SessionRecord | PinRefusal
+        self, instance: str, now: float, offer: Offer, found: SessionRecord | PinRefusal
     ) -> Pin | PinRefusal | None:
         """What the registry's answer for a candidate leads to. None means the next one."""
         if isinstance(found, SessionRecord):
-            return Pin(instance, found, now)
+            return Pin(instance, found, now, offer)
         self.guards.undo(instance, now)
         return None if found is PinRefusal.OFFLINE else found
 
-    async def _pin_sticky(self, request: PinRequest, local: Collection[str]) -> Pin | PinRefusal:
+    async def _pin_sticky(self, request: PinRequest, local: Instances) -> Pin | PinRefusal:
         # The key may be a secret, such as a cookie, so only its hash is kept and shown.
         name = f"{request.target} {_digest(request.sticky_key)}"
         bound = await self.bindings.find(request.owner, name)
@@ -209,27 +275,52 @@ class Balancer:
         return result or await self._pin_any(request, local)
 
     async def _pin_bound(
-        self, request: PinRequest, local: Collection[str], name: str, bound: str
+        self, request: PinRequest, local: Instances, name: str, bound: str
     ) -> Pin | PinRefusal | None:
         """Use the bound instance, or borrow another for now. None if the binding should move."""
-        if bound in local or bound in await self._registry.instances(request.target):
-            result = await self._pin_first(request, [bound])
+        here = local.offers(request.wanted)
+        there = None if bound in here.healthy else await self._elsewhere(request, here)
+        if there and bound not in local and not any(bound in group for group in there):
+            if self._now() >= self._settled_at:
+                return None
+        elif bound in (healthy := here.healthy if bound in local else (there or here).healthy):
+            result = await self._pin_first(request, [bound], healthy)
             if result is not PinRefusal.OFFLINE:
                 return result
-            obstacle = self.guards.obstacle(bound, self._now())
+            obstacle = self.guards.obstacle(bound, self._now(), healthy[bound].backend)
             if obstacle and obstacle.seconds > self._scheduling.max_wait_seconds:
                 return None
-        elif self._now() >= self._settled_at:
-            return None
-        # Every gateway borrows the same one for this key, so its traffic stays together.
-        others = (await self._registry.instances(request.target)).keys() - {bound}
-        result = await self._pin_first(request, sorted(others, key=lambda one: _digest(name + one)))
-        if isinstance(result, Pin):
-            self._note("borrowed", request, name, result.instance)
-        return result
+        there = there or await self._elsewhere(request, here)
+        return await self._borrow(request, name, bound, here, there)
+
+    async def _borrow(
+        self, request: PinRequest, name: str, bound: str, here: Offers, there: Offers
+    ) -> Pin | PinRefusal:
+        healthy, unhealthy = here.healthy | there.healthy, here.unhealthy | there.unhealthy
+        healthy.pop(bound, None)
+        for offers in (healthy, unhealthy):
+            # Every gateway borrows the same one for this key, so its traffic stays together.
+            ranked = sorted(offers, key=lambda one: (one != bound, _digest(name + one)))
+            result = await self._pin_first(request, ranked, offers)
+            if isinstance(result, Pin) and result.instance != bound:
+                self._note("borrowed", request, name, result.instance)
+            if result is not PinRefusal.OFFLINE:
+                return result
+        if request.guarded or request.tried:
+            return PinRefusal.OFFLINE
+        return await self._pin_best(request, here.lacking, there.lacking)
 
     def _note(self, action: str, request: PinRequest, name: str, instance: str) -> None:
         self.events.append(BindingEvent(time.time(), action, request.owner, name, instance))
+
+
+def _named(request: PinRequest, found: Instances) -> dict[str, Offer]:
+    """The offer of the instance that the target names. It is tried whatever its catalog says."""
+    unknown = {request.target: Offer(request.wanted, from_catalog=False)}
+    if not found:
+        return unknown
+    healthy, unhealthy, _ = found.offers(request.wanted)
+    return healthy or unhealthy or unknown
 
 
 def _digest(text: str) -> str:

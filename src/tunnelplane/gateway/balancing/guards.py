@@ -2,6 +2,7 @@
 
 import itertools
 from collections import deque
+from collections.abc import Hashable
 from typing import Final, NamedTuple
 
 from tunnelplane.config.choosing import Compliance
@@ -9,6 +10,8 @@ from tunnelplane.config.choosing import Compliance
 WINDOW_SECONDS: Final = 60.0
 # Instances with nothing in flight are forgotten past this many, the longest unused first.
 _REMEMBERED: Final = 10_000
+# For one instance. Callers name the backends of one that has no catalog.
+MAX_COOLDOWNS: Final = 256
 
 
 class Obstacle(NamedTuple):
@@ -41,12 +44,16 @@ class _Window(deque[float]):
 
 
 class _Load:
-    __slots__ = ("cooldown_until", "in_flight", "last_turn", "starts")
+    __slots__ = ("cooldowns", "in_flight", "last_turn", "starts")
 
     def __init__(self) -> None:
         self.in_flight = self.last_turn = 0
-        self.cooldown_until = 0.0
+        # When each backend's ends.
+        self.cooldowns: dict[Hashable, float] = {}
         self.starts = _Window()
+
+    def is_cooling(self, now: float) -> bool:
+        return any(until > now for until in self.cooldowns.values())
 
 
 class GuardCounts(NamedTuple):
@@ -70,7 +77,11 @@ class Guards:
             self._starts.clear()
             for load in self._loads.values():
                 load.starts.clear()
-                load.cooldown_until = 0
+                load.cooldowns.clear()
+
+    @property
+    def enabled(self) -> bool:
+        return self._settings.enabled
 
     def in_flight(self, instance: str) -> int:
         return load.in_flight if (load := self._loads.get(instance)) else 0
@@ -78,14 +89,14 @@ class Guards:
     def last_turn(self, instance: str) -> int:
         return load.last_turn if (load := self._loads.get(instance)) else 0
 
-    def obstacle(self, instance: str, now: float) -> Obstacle | None:
+    def obstacle(self, instance: str, now: float, backend: Hashable = "") -> Obstacle | None:
         settings = self._settings
         if not settings.enabled:
             return None
         load = self._loads.get(instance) or _Load()
-        if load.cooldown_until > now:
+        if (until := load.cooldowns.get(backend, now)) > now:
             cause = "is cooling down after a failure"
-            return Obstacle(cause, "risk_cooldown_seconds", load.cooldown_until - now)
+            return Obstacle(cause, "risk_cooldown_seconds", until - now)
         limit = settings.max_global_requests_per_minute
         if wait := self._starts.wait_for_room(limit, now):
             cause = f"is behind the gateway's limit of {limit} starts a minute"
@@ -116,16 +127,19 @@ class Guards:
         self._loads[instance].starts.undo(started_at)
         self._starts.undo(started_at)
 
-    def cool_down(self, instance: str, now: float) -> None:
+    def cool_down(self, instance: str, now: float, backend: Hashable = "") -> None:
         if self._settings.enabled and (load := self._loads.get(instance)):
-            load.cooldown_until = now + self._settings.risk_cooldown_seconds
+            load.cooldowns.pop(backend, None)
+            load.cooldowns[backend] = now + self._settings.risk_cooldown_seconds
+            if len(load.cooldowns) > MAX_COOLDOWNS:
+                del load.cooldowns[next(iter(load.cooldowns))]
 
     def counts(self, now: float) -> GuardCounts:
         loads = self._loads.values()
         return GuardCounts(
             self._starts.count_at(now),
             sum(load.in_flight for load in loads),
-            sum(load.cooldown_until > now for load in loads),
+            sum(load.is_cooling(now) for load in loads),
         )
 
     def prune(self, now: float) -> None:
@@ -134,7 +148,7 @@ class Guards:
         idle = [
             instance
             for instance, load in self._loads.items()
-            if not (load.in_flight or load.starts.count_at(now) or load.cooldown_until > now)
+            if not (load.in_flight or load.starts.count_at(now) or load.is_cooling(now))
         ]
         idle.sort(key=self.last_turn)
         for instance in idle[: len(self._loads) - _REMEMBERED // 2]:

@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.catalog import Wanted
 from tunnelplane.wire.closes import PROTOCOL_NAMES
 from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.http.paths import parse_target
@@ -84,6 +85,12 @@ class Action(Struct, frozen=True):
     @property
     def protocol(self) -> str:
         return "http" if self.kind == "request" else self.verb
+
+    @property
+    def wanted(self) -> Wanted:
+        if self.kind == "request":
+            return Wanted("http", "", self.backend)
+        return Wanted(self.verb, self.name, self.backend)
 
     @property
     def operations(self) -> tuple[str, ...]:
