@@ -1,8 +1,8 @@
-"""The HTTP/2 limits past which a link ends with `LinkFault.LIMIT`, on both pumps."""
+"""The limits on what a link's peer may do, on both pumps."""
 
 from typing import Final
 
-from tunnelplane.wire.limits import KIB, MIB
+from tunnelplane.wire.limits import KIB, MAX_FIRST_MESSAGE_BYTES, MIB
 
 # Overhead is every HTTP/2 frame but DATA with a payload.
 OVERHEAD_FRAME_BURST: Final = 1000
@@ -14,6 +14,19 @@ OVERHEAD_FRAMES_PER_DATA: Final = 4
 # overhead frames as DATA does.
 NEW_STREAM_BURST: Final = 300
 NEW_STREAMS_PER_SECOND: Final = 20
+# A link with a session may be a proxy's, and shared. Past the rate of new streams it gets a GOAWAY
+# and keeps its sessions. This many more streams may already be on their way, and are refused.
+LATE_STREAMS: Final = 2000
+# TLS records that hold no data, such as key updates.
+EMPTY_RECORD_BURST: Final = 100
+EMPTY_RECORDS_PER_SECOND: Final = 1
+# What a stream may receive before `Stream.admit`: the largest first message, with its prefix.
+LOGIN_WINDOW: Final = MAX_FIRST_MESSAGE_BYTES + 5
+# The same for all the streams of an anonymous link together, and what it reads in one turn.
+MAX_ANONYMOUS_BYTES: Final = 192 * KIB
+ANONYMOUS_READ_BYTES: Final = 4 * KIB
+# How long one link is served while others wait.
+TURN_SECONDS: Final = 0.001
 MAX_CONTINUATION_FRAMES: Final = 32
 # Answers to pings and the like that wait for a peer who does not read.
 MAX_UNREAD_REPLY_BYTES: Final = MIB

@@ -17,8 +17,11 @@ Rules that hold throughout:
   close is never taken before the handler has seen that close.
 - A server's streams receive UpstreamMessage and send DownstreamMessage; a client's, the reverse.
   Frames that the pump writes hold the fields of our .proto and no others.
-- A link ends with `LinkFault.LIMIT` past any limit of `core.floods`. A stream past
-  MAX_STREAMS_PER_LINK is refused, and the link goes on.
+- A link ends with `LinkFault.LIMIT` past the rates of `core.floods`. A stream past
+  MAX_STREAMS_PER_LINK is refused, and the link goes on. So it does when a gRPC server resets a
+  stream for malformed headers. `on_stream` never sees such a request.
+- Links are served in turn. A server's link is *anonymous* until one of its streams is admitted or
+  has a pipe, and all anonymous links share one turn.
 """
 
 import socket
@@ -338,6 +341,15 @@ class Stream(Protocol):
     def send_headers(self, headers: Headers) -> None:
         """A server's response headers. They come before anything else that it sends."""
 
+    def admit(self) -> None:
+        """The client has logged in. Until then, flow control holds it to LOGIN_WINDOW."""
+
+    def decline(self, headers: Headers, body: bytes) -> None:
+        """Answer a request that is not gRPC, in place of all else, and drop what it sends.
+
+        The stream lasts until the request has ended too, or until `finish`.
+        """
+
     def send(self, message: bytes, /) -> None:
         """Queue an encoded message ahead of every outlet's data.
 
@@ -446,7 +458,7 @@ class Pump(Protocol):
         *,
         raw: bool = False,
     ) -> Link:
-        """The first message of each stream may hold MAX_FIRST_MESSAGE_BYTES."""
+        """The first message of each stream may hold MAX_FIRST_MESSAGE_BYTES. See `Stream.admit`."""
 
     def open_budget(self, limit: int, on_exceeded: Callable[[], None]) -> Budget:
         """`on_exceeded` is called soon after any charge that leaves it above `limit`.

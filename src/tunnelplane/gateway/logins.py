@@ -1,13 +1,15 @@
 """A stream's way from its first byte to a session: the key, the identity's lock, the ack."""
 
+import time
 import uuid
+from collections import deque
 from dataclasses import dataclass
 from typing import Final
 
 import trio
 from google.protobuf.message import DecodeError
 
-from tunnelplane.bypass.ordering import weight
+from tunnelplane.core.floods import TURN_SECONDS
 from tunnelplane.core.pump import Stream
 from tunnelplane.gateway.dispatcher import Dispatcher
 from tunnelplane.gateway.in_force import InForce
@@ -22,16 +24,23 @@ from tunnelplane.net.failed_logins import FailedLogins
 from tunnelplane.version import VERSION
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.features import OUR_FEATURES
-from tunnelplane.wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
-from tunnelplane.wire.limits import EXTENSION_URI, MIB
+from tunnelplane.wire.grpc import (
+    RESPONSE_HEADERS,
+    Code,
+    Headers,
+    Status,
+    check_request,
+    plain_answer,
+)
+from tunnelplane.wire.limits import EXTENSION_URI
 from tunnelplane.wire.message_limits import parse_upstream
 
 log = get_logger(__name__)
 
 # Past this many streams without an init, a link may have only one.
 MAX_SILENT_STREAMS: Final = 2048
-# What a client with a good key may send before its identity is locked.
-MAX_BACKLOG_BYTES: Final = 32 * MIB
+# How long a request that is not gRPC may go on sending after its answer.
+_LINGER_SECONDS: Final = 1.0
 FREE_FAILURES: Final = 5
 FAILURE_WINDOW_SECONDS: Final = 30
 FAILURE_DELAY_SECONDS: Final = 1.0
@@ -72,13 +81,16 @@ class Login:
         self._principal: Principal | None = None
         self._refusal: LoginRefused | None = None
         self._session: Session | None = None
-        self._backlog: list[bytes] = []
-        self._backlog_bytes = 0
+        self._backlog: deque[bytes] = deque()
         self._end: tuple[Headers | None, str] | None = None
-        self._answered = False
+        self._answered = self._declined = False
+        self._ended = trio.Event()
         self._silent = True
         link.silent_streams += 1
         logins.silent_streams += 1
+        if answer := plain_answer(headers):
+            self._answered = self._declined = True
+            stream.decline(*answer)
         if status := check_request(headers):
             self._fail(LoginRefused(status.code, status.message, ""))
         elif link.silent_streams > 1 and logins.silent_streams > MAX_SILENT_STREAMS:
@@ -93,15 +105,12 @@ class Login:
         elif self._silent:
             self._take_init(message)
         elif self._refusal is None:
-            # No SDK waits for the ack.
+            # No SDK waits for the ack. The stream's window bounds this until it is admitted.
             self._backlog.append(message)
-            self._backlog_bytes += weight(message)
-            if self._backlog_bytes > MAX_BACKLOG_BYTES:
-                cause = f"more than {MAX_BACKLOG_BYTES // MIB} MiB came before the login's answer"
-                self._fail(LoginRefused(Code.RESOURCE_EXHAUSTED, cause, "wait for the ack"))
 
     def on_end(self, trailers: Headers | None, detail: str) -> None:
         self._end = trailers, detail
+        self._ended.set()
         if (session := self._session) is None:
             self._break_silence()
         elif trailers is None:
@@ -146,6 +155,9 @@ class Login:
         if self._silent:
             cause = f"no init came within {LOGIN_SECONDS} s"
             self._fail(LoginRefused(Code.DEADLINE_EXCEEDED, cause, ""))
+        if self._declined:
+            with trio.move_on_after(_LINGER_SECONDS):
+                await self._ended.wait()
         if self._principal is None:
             await self._turn_away()
             return
@@ -157,7 +169,7 @@ class Login:
                 self._refuse(refusal)
                 return
             try:
-                self._catch_up(session)
+                await self._catch_up(session)
                 await session.done.wait()
             finally:
                 session.end(Status(Code.UNAVAILABLE, "the gateway has stopped"))
@@ -259,12 +271,16 @@ class Login:
             cause = f"the gateway has its limit of {limit} sessions"
             raise LoginRefused(Code.RESOURCE_EXHAUSTED, cause, "raise quotas.max_connections")
 
-    def _catch_up(self, session: Session) -> None:
+    async def _catch_up(self, session: Session) -> None:
+        deadline = time.perf_counter() + TURN_SECONDS
+        while self._backlog and not session.ended:
+            self._dispatch(session, self._backlog.popleft())
+            if time.perf_counter() > deadline:
+                await trio.lowlevel.checkpoint()
+                deadline = time.perf_counter() + TURN_SECONDS
+        self._backlog.clear()
         self._session, self._init = session, pb.InitConnection()
-        backlog, self._backlog = self._backlog, []
-        for message in backlog:
-            if not session.ended:
-                self._dispatch(session, message)
         session.replaying = False
+        self._stream.admit()
         if self._end is not None:
             self.on_end(*self._end)

@@ -69,12 +69,28 @@ def request_headers(authority: str, *, tls: bool) -> Headers:
     ]
 
 
+_NOT_GRPC = Status(Code.INVALID_ARGUMENT, "this port speaks only gRPC")
+
+
+def plain_answer(headers: Headers) -> tuple[Headers, bytes] | None:
+    """The headers and body that answer a request which is not gRPC, and would take 200 for yes."""
+    fields = dict(headers)
+    method = fields.get(b":method")
+    if not fields.get(b"content-type", b"").startswith(b"application/grpc"):
+        answer = [(b":status", b"415")]
+    elif method != b"POST":
+        answer = [(b":status", b"405"), (b"allow", b"POST")]
+    else:
+        return None
+    answer += [(b"content-type", b"text/plain"), *_NOT_GRPC.to_trailers()]
+    return answer, b"" if method == b"HEAD" else f"{_NOT_GRPC.message}\n".encode()
+
+
 def check_request(headers: Headers) -> Status | None:
     """The status with which to refuse a request, unless it is for our one RPC."""
     fields = dict(headers)
-    is_grpc = fields.get(b"content-type", b"").startswith(b"application/grpc")
-    if not is_grpc or fields.get(b":method") != b"POST":
-        return Status(Code.INVALID_ARGUMENT, "this port speaks only gRPC")
+    if plain_answer(headers):
+        return _NOT_GRPC
     if fields.get(b":path") != RPC_PATH.encode():
         return Status(Code.UNIMPLEMENTED, f"the only method here is {RPC_PATH}")
     return None

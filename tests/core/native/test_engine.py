@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from tests.core.pump.peer import close, data, until
-from tests.core.pump.rig import open_rig, read_exactly
+from tests.core.pump.rig import REQUEST, open_rig, read_exactly
 from tunnelplane.core.pump import EndpointOptions
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.wire.limits import MIB
@@ -94,7 +94,7 @@ async def test_a_link_is_not_read_while_python_is_far_behind(rig):
     side = rig.bare()
     theirs = side.peer.transport.socket
     await side.peer.greet()
-    await side.peer.write(side.peer.headers_frame([(b":method", b"POST")]))
+    await side.peer.write(side.peer.headers_frame(REQUEST))
     await until(lambda: side.calls)
     message = side.peer.encode(close("x" * 16_000))
     frame = len(message).to_bytes(3) + b"\0\0\0\0\0\1" + message

@@ -43,7 +43,17 @@ class Side:
     """One of the pump's links, with the first stream on it."""
 
     def __init__(
-        self, rig, pump, sock, *, server, tls=None, name="localhost", respond=True, **link
+        self,
+        rig,
+        pump,
+        sock,
+        *,
+        server,
+        tls=None,
+        name="localhost",
+        respond=True,
+        admit=True,
+        **link,
     ):
         self.pump, self.sock, self.server = pump, sock, server
         self.end = self.peer = None
@@ -53,7 +63,7 @@ class Side:
         self.scope = trio.CancelScope()
         self.sends = pb.DownstreamMessage if server else pb.UpstreamMessage
         self.receives = pb.UpstreamMessage if server else pb.DownstreamMessage
-        self._rig, self._respond = rig, respond
+        self._rig, self._respond, self._admit = rig, respond, admit
         if server:
             self.link = pump.server_link(sock, tls, self._on_stream, **link)
         else:
@@ -124,6 +134,8 @@ class Side:
         return (await until(lambda: self.end)).fault
 
     def _on_stream(self, stream, headers):
+        if self._admit:
+            stream.admit()
         if self._respond:
             stream.send_headers(RESPONSE_HEADERS)
         self.calls.append(Recorder(stream, headers))

@@ -71,7 +71,7 @@ async def test_window_updates_that_answer_our_data_are_no_flood(rig):
 
 
 async def test_rapid_resets_are_limited(rig):
-    side, allowed = await rig.greeted(), floods.NEW_STREAM_BURST - 1
+    side, allowed = await rig.greeted(admit=False), floods.NEW_STREAM_BURST - 1
     await side.peer.write(opened_and_reset(1, allowed))
     await side.peer.ping()
     await side.peer.write(opened_and_reset(1 + 2 * allowed, floods.NEW_STREAM_BURST))

@@ -39,6 +39,12 @@ static void read_clock(Engine *engine) {
     engine->now = (double)now.tv_sec + (double)now.tv_nsec * 1e-9;
 }
 
+bool allowance_take(Allowance *allowance, double now, int burst, int per_second) {
+    allowance->spent = MAX(allowance->spent - (now - allowance->refilled_at) * per_second, 0) + 1;
+    allowance->refilled_at = now;
+    return allowance->spent <= burst;
+}
+
 void task_schedule(Engine *engine, Phase phase, Task *task) {
     if (!node_listed(&task->node))
         list_append(&engine->tasks[phase], &task->node);
@@ -192,55 +198,6 @@ static void note_ready(Engine *engine, const struct epoll_event *event) {
     }
 }
 
-Event *event_post(EventKind kind, void *owner, Bytes bytes, Blob *blob) {
-    Event *event = allocate(sizeof *event + (blob ? 0 : bytes.size));
-    *event = (Event){.kind = kind, .owner = object_retain(owner), .bytes = bytes, .blob = blob};
-    if (blob)
-        blob->references++;
-    else if (bytes.size)
-        event->bytes.data = memcpy(event + 1, bytes.data, bytes.size);
-    list_append(&event->owner->engine->events, &event->node);
-    return event;
-}
-
-static bool on_wake_due(Event *event) {
-    *(bool *)event->claim = false;
-    return true;
-}
-
-void event_wake(void *owner, bool *waiting) {
-    if (!*waiting) {
-        *waiting = true;
-        Event *event = event_post(EVENT_WAKE, owner, (Bytes){0}, NULL);
-        event->claim = waiting;
-        event->on_due = on_wake_due;
-    }
-}
-
-Event *event_next(Engine *engine) {
-    for (;;) {
-        Event *event = engine->current_event;
-        if (event) {
-            if (event->on_handled)
-                event->on_handled(event);
-            blob_release(event->blob);
-            object_release(event->subject);
-            object_release(event->owner);
-            free(event);
-        }
-        Node *node = list_pop(&engine->events);
-        engine->current_event = event = node ? CONTAINER(node, Event, node) : NULL;
-        if (!event) {
-            /* The signal is written outside the lock, so a late one may be there in any case. */
-            clear_counter(engine->events_fd);
-            engine->events_signalled = false;
-            return NULL;
-        }
-        if (!event->on_due || event->on_due(event))
-            return event;
-    }
-}
-
 /* Mutexes are not fair, so a busy pump thread could take the lock again and again. A waiter holds
  * `next_in_line`, which stops the other thread from passing it. */
 void engine_lock(Engine *engine) {
@@ -251,7 +208,7 @@ void engine_lock(Engine *engine) {
 }
 
 static void unlock_and_signal(Engine *engine, bool nudge) {
-    bool signal = !engine->events_signalled && !list_empty(&engine->events);
+    bool signal = !engine->events_signalled && !list_empty(&engine->turns);
     engine->events_signalled |= signal;
     pthread_mutex_unlock(&engine->lock);
     /* Signal after unlocking: the woken thread often takes our core, and needs the lock at once. */
@@ -332,7 +289,9 @@ Engine *engine_new(void) {
         list_init(&engine->tasks[phase]);
     list_init(&engine->delayed);
     list_init(&engine->moved_routes);
-    list_init(&engine->events);
+    list_init(&engine->events.events);
+    list_init(&engine->turns);
+    list_init(&engine->anonymous_turns);
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, watch_forks);
     engine->forks = forks;

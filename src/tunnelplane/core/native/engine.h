@@ -23,6 +23,13 @@ void *object_new(Engine *engine, size_t size, void (*destroy)(Object *));
 void *object_retain(void *object);
 void object_release(void *object);
 
+/* A token bucket. It is full when it is zeroed. */
+typedef struct {
+    double spent, refilled_at;
+} Allowance;
+
+bool allowance_take(Allowance *allowance, double now, int burst, int per_second);
+
 /* A turn reads all that is ready, and then writes once to each socket. */
 typedef enum { PHASE_READ, PHASE_DELIVER, PHASE_FLUSH, PHASE_COUNT } Phase;
 
@@ -72,7 +79,18 @@ typedef enum {
     EVENT_HEARD, /* the first bytes after a ping; its number counts the pings so far */
 } EventKind;
 
-/* Something that Python must be told, waiting in the engine's one queue. */
+/* This repeats core/floods.py. */
+#define TURN_SECONDS 0.001
+
+/* A queue of events. Each link has one, and the engine has one for all else. They are served in
+ * turn, and those of anonymous links share a single turn. */
+typedef struct {
+    Node node; /* in one of the engine's lists, while it has events */
+    Node events;
+    bool anonymous;
+} EventQueue;
+
+/* Something that Python must be told. */
 typedef struct Event {
     Node node;
     EventKind kind;
@@ -89,10 +107,13 @@ typedef struct Event {
 
 /* `blob` holds `bytes`, or is NULL if they must be copied. */
 Event *event_post(EventKind kind, void *owner, Bytes bytes, Blob *blob);
+Event *event_post_to(EventQueue *queue, EventKind kind, void *owner, Bytes bytes, Blob *blob);
 /* Posts EVENT_WAKE, unless one waits already. */
 void event_wake(void *owner, bool *waiting);
 /* Asking for the next event says that the last has been handled. */
 Event *event_next(Engine *engine);
+/* The same for one queue, out of turn. */
+Event *event_next_of(Engine *engine, EventQueue *queue);
 
 /* One native pump: its thread, lock, epoll instance, tasks and events. */
 struct Engine {
@@ -114,7 +135,10 @@ struct Engine {
 
     Node moved_routes; /* those that have passed a frame since Python last asked */
 
-    Node events;
+    EventQueue events;
+    Node turns, anonymous_turns; /* the queues that have events */
+    Node anonymous_place;        /* in `turns`, for all of `anonymous_turns` */
+    double turn_ends;            /* 0 between turns */
     Event *current_event;
     bool events_signalled;
 

@@ -1,16 +1,14 @@
 """Handing the C engine's events to their listeners, in Trio's thread."""
 
+import time
 from enum import IntEnum
-from typing import Final
 
 import trio
 
 from tunnelplane.core.callbacks import call_logged
+from tunnelplane.core.floods import TURN_SECONDS
 from tunnelplane.core.native import _pump
 from tunnelplane.core.pump import LinkFault
-
-# Other tasks get a turn after this many.
-_EVENTS_PER_TURN: Final = 64
 
 
 class Event(IntEnum):
@@ -34,15 +32,17 @@ async def serve_events(engine: _pump.Engine, scope: trio.CancelScope) -> None:
     with scope:
         while True:
             await trio.lowlevel.wait_readable(descriptor)
-            handle_events(engine, _EVENTS_PER_TURN)
+            # Other tasks get a turn after that of two links.
+            deadline = time.perf_counter() + 2 * TURN_SECONDS
+            while handle_event(engine) and time.perf_counter() < deadline:
+                pass
 
 
-def handle_events(engine: _pump.Engine, count: int) -> bool:
-    """Handle up to `count` events, and say whether more may be waiting."""
-    for _ in range(count):
-        if (event := engine.next_event()) is None:
-            return False
-        callback, arguments, link = event
-        if callback is not None and not call_logged(callback, *arguments) and link:
-            link.abort(LinkFault.INTERNAL, "a handler failed")
+def handle_event(source: _pump.Engine | _pump.Link) -> bool:
+    """Handle the next event, and say whether there was one."""
+    if (event := source.next_event()) is None:
+        return False
+    callback, arguments, link = event
+    if callback is not None and not call_logged(callback, *arguments) and link:
+        link.abort(LinkFault.INTERNAL, "a handler failed")
     return True

@@ -98,6 +98,7 @@ PyObject *py_tls_trust(PyObject *module, PyObject *arguments);
 KEYWORD_METHOD(engine_new_link);
 KEYWORD_METHOD(engine_open_budget);
 METHOD(engine_new_port);
+METHOD(link_next_event);
 KEYWORD_METHOD(stream_open_outlet);
 KEYWORD_METHOD(stream_route);
 KEYWORD_METHOD(stream_open_endpoint);

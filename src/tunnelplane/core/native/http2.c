@@ -7,23 +7,33 @@
 #define PRIORITY_BYTES 5
 #define LARGEST_FRAME_SETTING 0xffffff
 #define SMALLEST_DIRECT_BYTES KIB
+#define GOAWAY_TEXT_BYTES 100
 
 static void malformed(Link *link, const char *what) {
     link_fail(link, H2_PROTOCOL_ERROR, "bad HTTP/2: %s", what);
 }
 
-static bool allow(Link *link, Allowance *allowance, int burst, int per_second, const char *what) {
-    double now = link->object.engine->now;
-    allowance->spent = MAX(allowance->spent - (now - allowance->refilled_at) * per_second, 0) + 1;
-    allowance->refilled_at = now;
-    if (allowance->spent > burst)
-        link_fail(link, H2_ENHANCE_YOUR_CALM, "over %d %s", burst, what);
+static bool allow_overhead(Link *link) {
+    if (!allowance_take(&link->parser.overhead, link->object.engine->now, OVERHEAD_FRAME_BURST,
+                        OVERHEAD_FRAMES_PER_SECOND))
+        link_fail(link, H2_ENHANCE_YOUR_CALM, "over %d HTTP/2 frames that carry no data",
+                  OVERHEAD_FRAME_BURST);
     return !link->ended;
 }
 
-static bool allow_overhead(Link *link) {
-    return allow(link, &link->parser.overhead, OVERHEAD_FRAME_BURST, OVERHEAD_FRAMES_PER_SECOND,
-                 "HTTP/2 frames that carry no data");
+static bool allow_new_stream(Link *link) {
+    Parser *parser = &link->parser;
+    bool has_sessions = !link->is_raw && !link->events.anonymous;
+    if (has_sessions)
+        parser->overhead.spent -= OVERHEAD_FRAMES_PER_DATA;
+    if (allowance_take(&parser->new_streams, link->object.engine->now, NEW_STREAM_BURST,
+                       NEW_STREAMS_PER_SECOND))
+        return true;
+    if (has_sessions && parser->late_streams++ < LATE_STREAMS)
+        link_refuse_new_streams(link);
+    else
+        link_fail(link, H2_ENHANCE_YOUR_CALM, "over %d new streams in a burst", NEW_STREAM_BURST);
+    return !link->ended;
 }
 
 void http2_earn_for_data(Link *link, size_t size) {
@@ -40,6 +50,40 @@ static bool was_opened(const Link *link, uint32_t stream_id) {
     return stream_id % 2 && stream_id <= link->last_stream_id;
 }
 
+static size_t find_closed(const ClosedStreams *closed, uint32_t stream_id) {
+    size_t at = 0;
+    while (at < CLOSED_STREAMS_KEPT && closed->ids[at] != stream_id)
+        at++;
+    return at;
+}
+
+void http2_note_closed(Link *link, uint32_t stream_id, Closing closing) {
+    ClosedStreams *closed = &link->parser.closed;
+    size_t at = find_closed(closed, stream_id);
+    if (at == CLOSED_STREAMS_KEPT) {
+        at = closed->next++ % CLOSED_STREAMS_KEPT;
+        closed->highest_forgotten = MAX(closed->highest_forgotten, closed->ids[at]);
+        closed->ids[at] = stream_id;
+        closed->closings[at] = CLOSED_IN_ORDER;
+    }
+    closed->closings[at] = MAX(closed->closings[at], (uint8_t)closing);
+}
+
+/* HEADERS or DATA on a closed stream (RFC 9113, 5.1). They may have crossed our own reset. */
+static void refuse_on_closed(Link *link, uint32_t id, bool is_headers) {
+    const ClosedStreams *closed = &link->parser.closed;
+    size_t at = find_closed(closed, id);
+    bool is_known = at < CLOSED_STREAMS_KEPT;
+    if (is_known ? closed->closings[at] == CLOSED_BY_US : id <= closed->highest_forgotten)
+        return;
+    if (is_headers && !is_known)
+        malformed(link, "a new stream whose id is lower than an earlier one's");
+    else if (is_headers && closed->closings[at] == CLOSED_IN_ORDER)
+        link_fail(link, H2_STREAM_CLOSED, "bad HTTP/2: HEADERS on a stream that has ended");
+    else
+        link_send_reset(link, id, H2_STREAM_CLOSED);
+}
+
 static void end_header_block(Link *link, Bytes block, Blob *blob) {
     uint32_t id = link->parser.block_stream_id;
     link->parser.block_stream_id = 0;
@@ -49,12 +93,18 @@ static void end_header_block(Link *link, Bytes block, Blob *blob) {
         if (link->stream_count < MAX_STREAMS_PER_LINK && !link->takes_no_streams)
             stream = stream_new(link, link->last_taken_id = id);
         else
-            link_send_number(link, H2_RST_STREAM, id, H2_REFUSED_STREAM);
+            link_send_reset(link, id, H2_REFUSED_STREAM);
+    } else if (!stream) {
+        refuse_on_closed(link, id, true);
     }
+    if (link->ended)
+        return;
     if (stream)
         stream_receive_headers(stream, block, blob, link->parser.block_ends_stream);
     else
         link_post(link, EVENT_UNUSED_HEADERS, NULL, block, blob);
+    if (link->is_server && !link->is_raw)
+        link_pause(link);
 }
 
 static void add_to_header_block(Link *link, Bytes fragment) {
@@ -74,16 +124,22 @@ static void add_to_header_block(Link *link, Bytes fragment) {
     }
 }
 
+static void on_priority(Link *link, Reader *body) {
+    if ((read_big_endian(body, 4) & H2_MAX_31_BITS) == link->parser.stream_id)
+        malformed(link, "a stream that depends on itself");
+    read_bytes(body, 1);
+}
+
 static void on_headers(Link *link, Reader *body) {
     Parser *parser = &link->parser;
     size_t padding = parser->flags & H2_PADDED ? read_big_endian(body, 1) : 0;
-    read_bytes(body, parser->flags & H2_HAS_PRIORITY ? PRIORITY_BYTES : 0);
+    if (parser->flags & H2_HAS_PRIORITY)
+        on_priority(link, body);
     if (body->failed || padding > body->left) {
         malformed(link, "HEADERS that are cut short");
     } else if (!(link->is_server ? parser->stream_id % 2 : was_opened(link, parser->stream_id))) {
         malformed(link, "HEADERS on a stream that the peer cannot open");
-    } else if (!link->is_server || allow(link, &parser->new_streams, NEW_STREAM_BURST,
-                                         NEW_STREAMS_PER_SECOND, "new streams in a burst")) {
+    } else if (was_opened(link, parser->stream_id) || allow_new_stream(link)) {
         parser->block_stream_id = parser->stream_id;
         parser->block_ends_stream = parser->flags & H2_END_STREAM;
         parser->continuations = 0;
@@ -101,8 +157,10 @@ static void on_continuation(Link *link, Reader *body) {
 
 static void on_reset(Link *link, Reader *body) {
     Stream *stream = link_find_stream(link, link->parser.stream_id);
-    if (stream)
+    if (stream) {
+        http2_note_closed(link, stream->id, CLOSED_BY_PEER);
         stream_receive_reset(stream, read_big_endian(body, 4));
+    }
 }
 
 /* A stream's window is kept as its distance from the initial one, which makes this O(1). */
@@ -136,15 +194,31 @@ static void on_ping(Link *link, Reader *body) {
         link_send_frame(link, H2_PING, H2_ACK, 0, read_up_to(body, SIZE_MAX));
 }
 
+/* The text goes into logs, so only printable ASCII is kept. */
+static void note_goaway(Link *link, uint32_t error, Bytes text) {
+    char shown[GOAWAY_TEXT_BYTES + 1] = {0};
+    for (size_t i = 0; i < text.size; i++)
+        shown[i] = text.data[i] >= ' ' && text.data[i] <= '~' ? (char)text.data[i] : '?';
+    if (error || text.size)
+        snprintf(link->peer_goaway, sizeof link->peer_goaway,
+                 "the peer is going away (HTTP/2 error %u%s%s)", error, *shown ? ": " : "", shown);
+}
+
 static void on_goaway(Link *link, Reader *body) {
+    uint32_t last_taken = read_big_endian(body, 4) & H2_MAX_31_BITS;
+    uint32_t error = read_big_endian(body, 4);
+    note_goaway(link, error, read_up_to(body, GOAWAY_TEXT_BYTES));
     if (link->is_server)
         return;
-    uint32_t last_taken = read_big_endian(body, 4) & H2_MAX_31_BITS;
+    const char *detail = *link->peer_goaway ? link->peer_goaway : "the peer is going away";
     link->takes_no_streams = true;
     for (Node *node = link->streams.next, *next; node != &link->streams; node = next) {
         next = node->next;
-        if (CONTAINER(node, Stream, node)->id > last_taken)
-            stream_end(CONTAINER(node, Stream, node), "the peer is going away");
+        Stream *stream = CONTAINER(node, Stream, node);
+        if (stream->id > last_taken) {
+            http2_note_closed(link, stream->id, CLOSED_BY_US);
+            stream_end(stream, detail);
+        }
     }
 }
 
@@ -168,6 +242,7 @@ static void on_push_promise(Link *link, Reader *body) {
 
 static void (*const HANDLERS[])(Link *, Reader *) = {
     [H2_HEADERS] = on_headers,
+    [H2_PRIORITY] = on_priority,
     [H2_RST_STREAM] = on_reset,
     [H2_SETTINGS] = on_settings,
     [H2_PUSH_PROMISE] = on_push_promise,
@@ -177,32 +252,54 @@ static void (*const HANDLERS[])(Link *, Reader *) = {
     [H2_CONTINUATION] = on_continuation,
 };
 
-static bool is_well_formed(const Link *link) {
+static bool has_right_length(const Parser *parser) {
+    size_t length = parser->length;
+    switch (parser->type) {
+    case H2_PRIORITY:
+        return length == PRIORITY_BYTES;
+    case H2_RST_STREAM:
+    case H2_WINDOW_UPDATE:
+        return length == 4;
+    case H2_SETTINGS:
+        return !(parser->flags & H2_ACK ? length : length % SETTING_BYTES);
+    case H2_PING:
+        return length == 8;
+    case H2_GOAWAY:
+        return length >= 8;
+    default:
+        return true;
+    }
+}
+
+static bool is_in_place(const Link *link) {
     const Parser *parser = &link->parser;
     uint32_t id = parser->stream_id;
-    size_t length = parser->length;
     if (parser->block_stream_id)
         return parser->type == H2_CONTINUATION && id == parser->block_stream_id;
     switch (parser->type) {
     case H2_DATA:
-        return was_opened(link, id) && (length || !(parser->flags & H2_PADDED));
+        return was_opened(link, id) && (parser->length || !(parser->flags & H2_PADDED));
     case H2_PRIORITY:
-        return id && length == PRIORITY_BYTES;
+        return id;
     case H2_RST_STREAM:
-        return id && length == 4;
+        return was_opened(link, id);
     case H2_SETTINGS:
-        return !id && !(parser->flags & H2_ACK ? length : length % SETTING_BYTES);
     case H2_PING:
-        return !id && length == 8;
     case H2_GOAWAY:
-        return !id && length >= 8;
-    case H2_WINDOW_UPDATE:
-        return length == 4;
+        return !id;
     case H2_CONTINUATION:
         return false;
     default:
         return true;
     }
+}
+
+static void begin_data(Link *link) {
+    Stream *stream = link_find_stream(link, link->parser.stream_id);
+    if (stream)
+        stream_begin_data(stream, link->parser.length);
+    else
+        refuse_on_closed(link, link->parser.stream_id, false);
 }
 
 static void begin_frame(Link *link) {
@@ -215,12 +312,14 @@ static void begin_frame(Link *link) {
     parser->padding = 0;
     if (!parser->greeted && parser->type != H2_SETTINGS)
         link_fail(link, H2_PROTOCOL_ERROR, "the peer does not speak HTTP/2");
-    else if (parser->length > MAX_FRAME_BYTES)
+    else if (parser->length > link_max_frame_bytes(link) || !has_right_length(parser))
         link_fail(link, H2_FRAME_SIZE_ERROR, "an HTTP/2 frame of %zu bytes", parser->length);
-    else if (!is_well_formed(link))
+    else if (!is_in_place(link))
         link_fail(link, H2_PROTOCOL_ERROR,
                   "bad HTTP/2: a frame of type %u and %zu bytes is out of place on stream %u",
                   parser->type, parser->length, parser->stream_id);
+    else if (parser->type == H2_DATA)
+        begin_data(link);
     parser->greeted = true;
 }
 
@@ -294,19 +393,35 @@ static void read_preface(Link *link, Reader *input) {
     *seen += piece.size;
 }
 
-void http2_receive(Link *link, Bytes bytes) {
+static void read_frames(Link *link, Reader *input) {
     Parser *parser = &link->parser;
-    Reader input = reader_of(bytes);
-    if (link->is_server)
-        read_preface(link, &input);
-    while (input.left && !link->ended) {
+    while (input->left && !link->ended && !parser->paused) {
         if (parser->head_size < H2_HEAD_BYTES) {
-            if (!read_to_fill(&input, parser->head, &parser->head_size, H2_HEAD_BYTES))
+            if (!read_to_fill(input, parser->head, &parser->head_size, H2_HEAD_BYTES))
                 return;
             begin_frame(link);
         }
-        if (!link->ended && (parser->type == H2_DATA ? read_data : read_other)(link, &input))
+        if (!link->ended && (parser->type == H2_DATA ? read_data : read_other)(link, input))
             parser->head_size = 0;
+    }
+}
+
+void http2_receive(Link *link, Bytes bytes) {
+    Reader input = reader_of(bytes);
+    if (link->is_server)
+        read_preface(link, &input);
+    if (!link->parser.unparsed.size)
+        read_frames(link, &input);
+    if (input.left && !link->ended)
+        queue_append(&link->parser.unparsed, read_up_to(&input, SIZE_MAX), NULL);
+}
+
+void http2_resume(Link *link) {
+    Queue *unparsed = &link->parser.unparsed;
+    while (unparsed->size && !link->ended && !link->parser.paused) {
+        Reader input = reader_of(unparsed->head->bytes);
+        read_frames(link, &input);
+        queue_drop(unparsed, unparsed->head->bytes.size - input.left);
     }
 }
 

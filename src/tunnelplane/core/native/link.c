@@ -9,6 +9,8 @@
 /* A peer who reads as fast as we write must not hold up a close for ever. */
 #define MAX_CLOSING_BATCHES 512
 #define MAX_BACKLOG_BYTES (4 * MIB)
+#define MAX_ANONYMOUS_BACKLOG_BYTES (64 * KIB)
+#define READ_BYTES (272 * KIB)
 /* Each event adds this to the backlog, so that many small messages fill it too. */
 #define EVENT_COST_BYTES KIB
 /* Enough for the head of the next large message, so that little of it has to be moved. */
@@ -23,8 +25,14 @@ void link_flush_soon(Link *link) {
         task_schedule(engine_of(link), PHASE_FLUSH, &link->flush);
 }
 
+static size_t max_backlog(const Link *link) {
+    return link->events.anonymous ? MAX_ANONYMOUS_BACKLOG_BYTES : MAX_BACKLOG_BYTES;
+}
+
 static void read_soon(Link *link) {
-    if (link->transport.watch.readable && link->backlog < MAX_BACKLOG_BYTES)
+    const Transport *transport = &link->transport;
+    bool has_work = transport->watch.readable || transport->failure || link->parser.unparsed.size;
+    if (has_work && !link->ended && !link->parser.paused && link->backlog < max_backlog(link))
         task_schedule(engine_of(link), PHASE_READ, &link->read);
 }
 
@@ -47,6 +55,11 @@ void link_send_number(Link *link, uint8_t type, uint32_t stream_id, uint32_t num
     uint8_t body[4];
     put_big_endian(body, number, sizeof body);
     link_send_frame(link, type, 0, stream_id, (Bytes){body, sizeof body});
+}
+
+void link_send_reset(Link *link, uint32_t stream_id, Http2Error error) {
+    link_send_number(link, H2_RST_STREAM, stream_id, error);
+    http2_note_closed(link, stream_id, CLOSED_BY_US);
 }
 
 void link_send_headers(Link *link, uint32_t stream_id, Bytes block, bool end_stream) {
@@ -96,12 +109,22 @@ Stream *link_find_stream(Link *link, uint32_t id) {
 void link_on_handled(Event *event) {
     Link *link = (Link *)event->owner;
     link->backlog -= event->bytes.size + EVENT_COST_BYTES;
-    if (link->backlog < MAX_BACKLOG_BYTES / 2)
+    if (link->backlog < max_backlog(link) / 2)
         read_soon(link);
 }
 
+static void on_pause_handled(Event *event) {
+    ((Link *)event->owner)->parser.paused = false;
+    link_on_handled(event);
+}
+
+void link_pause(Link *link) {
+    link->parser.paused = true;
+    CONTAINER(link->events.events.previous, Event, node)->on_handled = on_pause_handled;
+}
+
 Event *link_post(Link *link, EventKind kind, Stream *stream, Bytes bytes, Blob *blob) {
-    Event *event = event_post(kind, link, bytes, blob);
+    Event *event = event_post_to(&link->events, kind, link, bytes, blob);
     event->on_handled = link_on_handled;
     if (stream) {
         event->subject = object_retain(stream);
@@ -125,19 +148,23 @@ static void end(Link *link, Fault fault, const char *detail) {
 }
 
 static void end_if_failed(Link *link) {
-    if (link->transport.failure)
-        end(link, link->transport.fault, link->transport.failure);
+    const Transport *transport = &link->transport;
+    if (!transport->failure || link->parser.unparsed.size)
+        return;
+    bool is_explained = *link->peer_goaway && transport->fault <= FAULT_NETWORK;
+    end(link, transport->fault, is_explained ? link->peer_goaway : transport->failure);
 }
 
-static void send_goaway(Link *link, Http2Error error) {
-    uint8_t body[8];
-    put_big_endian(put_big_endian(body, link->last_taken_id, 4), error, 4);
-    link_send_frame(link, H2_GOAWAY, 0, 0, (Bytes){body, sizeof body});
+static void send_goaway(Link *link, Http2Error error, const char *detail) {
+    uint8_t body[8 + DETAIL_BYTES];
+    size_t size = error ? strnlen(detail, DETAIL_BYTES) : 0;
+    memcpy(put_big_endian(put_big_endian(body, link->last_taken_id, 4), error, 4), detail, size);
+    link_send_frame(link, H2_GOAWAY, 0, 0, (Bytes){body, 8 + size});
 }
 
 void link_refuse_new_streams(Link *link) {
     if (!link->takes_no_streams)
-        send_goaway(link, H2_NO_ERROR);
+        send_goaway(link, H2_NO_ERROR, "");
     link->takes_no_streams = true;
 }
 
@@ -148,7 +175,7 @@ bool link_can_open_stream(const Link *link) {
 
 static void go_away(Link *link, Http2Error error, Fault fault, const char *detail) {
     if (link->started && !link->ended && link->transport.established) {
-        send_goaway(link, error);
+        send_goaway(link, error, detail);
         transport_catch_up(&link->transport);
         write_control(link);
         transport_say_goodbye(&link->transport);
@@ -175,6 +202,11 @@ void link_abort(Link *link, Fault fault, const char *detail) {
     else
         go_away(link, fault == FAULT_PROTOCOL ? H2_PROTOCOL_ERROR : H2_INTERNAL_ERROR, fault,
                 detail);
+}
+
+void link_fail_hpack(Link *link, const char *detail) {
+    link->muted = true;
+    go_away(link, H2_COMPRESSION_ERROR, FAULT_PROTOCOL, detail);
 }
 
 /* Says whether another batch can follow at once. */
@@ -227,7 +259,10 @@ static void receive(Task *task) {
     Link *link = CONTAINER(task, Link, read);
     Transport *transport = &link->transport;
     bool was_established = transport->established;
-    if (transport_receive(transport)) {
+    size_t size = link->events.anonymous ? ANONYMOUS_READ_BYTES : READ_BYTES;
+    if (link->parser.unparsed.size) {
+        http2_resume(link);
+    } else if (!transport->failure && transport_receive(transport, size)) {
         link->heard_at = engine_of(link)->now;
         if (link->pings_heard < link->pings) {
             link->pings_heard = link->pings;
@@ -263,12 +298,29 @@ void link_start(Link *link, int fd) {
     link_flush_soon(link);
 }
 
+uint32_t link_initial_window(const Link *link) {
+    return link->is_raw ? RAW_INITIAL_WINDOW : link->is_server ? LOGIN_WINDOW : H2_OUR_WINDOW;
+}
+
+uint32_t link_max_frame_bytes(const Link *link) {
+    return link->events.anonymous && !link->is_raw ? H2_DEFAULT_FRAME_BYTES : MAX_FRAME_BYTES;
+}
+
+void link_admit(Link *link) {
+    if (link_max_frame_bytes(link) < MAX_FRAME_BYTES) {
+        uint8_t body[6];
+        put_big_endian(put_big_endian(body, H2_MAX_FRAME_SIZE, 2), MAX_FRAME_BYTES, 4);
+        link_send_frame(link, H2_SETTINGS, 0, 0, (Bytes){body, sizeof body});
+    }
+    link->events.anonymous = false;
+}
+
 static void greet(Link *link) {
     const uint32_t settings[][2] = {
         {H2_ENABLE_PUSH, 0},
         {H2_MAX_CONCURRENT_STREAMS, MAX_STREAMS_PER_LINK},
-        {H2_INITIAL_WINDOW_SIZE, link->is_raw ? RAW_INITIAL_WINDOW : H2_OUR_WINDOW},
-        {H2_MAX_FRAME_SIZE, MAX_FRAME_BYTES},
+        {H2_INITIAL_WINDOW_SIZE, link_initial_window(link)},
+        {H2_MAX_FRAME_SIZE, link_max_frame_bytes(link)},
         {H2_MAX_HEADER_LIST_SIZE, MAX_HEADER_BLOCK_BYTES},
     };
     uint8_t body[sizeof settings], *out = body;
@@ -285,6 +337,7 @@ static void destroy(Object *object) {
     Link *link = (Link *)object;
     blob_release(link->parser.body);
     queue_clear(&link->parser.block);
+    queue_clear(&link->parser.unparsed);
     X509_free(link->transport.peer_certificate);
 }
 
@@ -294,7 +347,8 @@ Link *link_new(Engine *engine, SSL_CTX *tls, const char *server_name, bool raw) 
     link->transport.watch.on_ready = on_ready;
     link->read.run = receive;
     link->flush.run = flush;
-    link->is_server = !server_name;
+    link->is_server = link->events.anonymous = !server_name;
+    list_init(&link->events.events);
     link->is_raw = raw;
     link->heard_at = engine->now;
     link->window = link->peer_initial_window = H2_DEFAULT_WINDOW;

@@ -23,9 +23,11 @@ typedef enum {
     H2_PROTOCOL_ERROR = 1,
     H2_INTERNAL_ERROR = 2,
     H2_FLOW_CONTROL_ERROR = 3,
+    H2_STREAM_CLOSED = 5,
     H2_FRAME_SIZE_ERROR = 6,
     H2_REFUSED_STREAM = 7,
     H2_CANCEL = 8,
+    H2_COMPRESSION_ERROR = 9,
     H2_CONNECT_ERROR = 10,
     H2_ENHANCE_YOUR_CALM = 11,
 } Http2Error;
@@ -54,13 +56,24 @@ enum {
 #define OVERHEAD_FRAMES_PER_DATA 4
 #define NEW_STREAM_BURST 300
 #define NEW_STREAMS_PER_SECOND 20
+#define LATE_STREAMS 2000
+#define LOGIN_WINDOW (MAX_FIRST_MESSAGE_BYTES + 5)
+#define MAX_ANONYMOUS_BYTES (192 * KIB)
+#define ANONYMOUS_READ_BYTES (4 * KIB)
 #define MAX_CONTINUATION_FRAMES 32
 #define MAX_UNREAD_REPLY_BYTES MIB
 
-/* A token bucket. It is full when it is zeroed. */
+#define CLOSED_STREAMS_KEPT 128
+
+typedef enum { CLOSED_IN_ORDER, CLOSED_BY_PEER, CLOSED_BY_US } Closing;
+
+/* How the latest streams closed, which decides what a later frame on one means. */
 typedef struct {
-    double spent, refilled_at;
-} Allowance;
+    uint32_t ids[CLOSED_STREAMS_KEPT];
+    uint8_t closings[CLOSED_STREAMS_KEPT];
+    size_t next;
+    uint32_t highest_forgotten;
+} ClosedStreams;
 
 /* The state of a link's HTTP/2 input between reads. */
 typedef struct {
@@ -80,8 +93,13 @@ typedef struct {
     size_t continuations;
     Queue block;
 
+    /* A gRPC server parses nothing behind a header block until Python has judged that block. */
+    bool paused;
+    Queue unparsed;
+
     Allowance overhead, new_streams;
-    size_t window_used;
+    size_t late_streams, window_used;
+    ClosedStreams closed;
 } Parser;
 
 /* One TCP connection with TLS and HTTP/2, and the streams on it. */
@@ -90,6 +108,7 @@ typedef struct Link {
     Transport transport;
     Parser parser;
     Task read, flush;
+    EventQueue events; /* anonymous at a server, until a stream is admitted or has a pipe */
     bool is_server, started, ended;
     bool is_raw;           /* its streams carry plain bytes, not gRPC messages */
     bool takes_no_streams; /* the server has sent a GOAWAY */
@@ -105,6 +124,7 @@ typedef struct Link {
     Queue control; /* HTTP/2 frames other than DATA */
     int64_t window, peer_initial_window;
     size_t peer_frame_bytes, peer_max_streams;
+    char peer_goaway[DETAIL_BYTES]; /* its code and text, if it gave a reason */
 } Link;
 
 /* A client has a `server_name`. `tls` may be NULL. */
@@ -116,13 +136,19 @@ bool link_can_open_stream(const Link *link);
 /* Python ends a link with these, which also drop the messages that it has not yet seen. */
 void link_close(Link *link);
 void link_abort(Link *link, Fault fault, const char *detail);
+void link_fail_hpack(Link *link, const char *detail);
 /* Sends a GOAWAY and ends it. */
 __attribute__((format(printf, 3, 4))) void link_fail(Link *link, Http2Error error,
                                                      const char *format, ...);
 
+uint32_t link_initial_window(const Link *link);
+uint32_t link_max_frame_bytes(const Link *link);
+/* It is anonymous no longer. */
+void link_admit(Link *link);
 void link_flush_soon(Link *link);
 void link_send_frame(Link *link, uint8_t type, uint8_t flags, uint32_t stream_id, Bytes body);
 void link_send_number(Link *link, uint8_t type, uint32_t stream_id, uint32_t number);
+void link_send_reset(Link *link, uint32_t stream_id, Http2Error error);
 void link_send_headers(Link *link, uint32_t stream_id, Bytes block, bool end_stream);
 /* Only while the link is being flushed. */
 void link_write_data(Link *link, uint32_t stream_id, Queue *queue, size_t size);
@@ -131,8 +157,13 @@ Stream *link_find_stream(Link *link, uint32_t id);
 /* An event that counts towards the backlog, past which the link is not read. */
 Event *link_post(Link *link, EventKind kind, Stream *stream, Bytes bytes, Blob *blob);
 void link_on_handled(Event *event);
+/* Parses no more until Python has handled the event that was posted last. */
+void link_pause(Link *link);
 
 void http2_receive(Link *link, Bytes bytes);
+/* Parses what arrived during a pause. */
+void http2_resume(Link *link);
+void http2_note_closed(Link *link, uint32_t stream_id, Closing closing);
 /* Where the next bytes belong, if they continue a large message. */
 uint8_t *http2_direct_space(Link *link, size_t *size);
 void http2_earn_for_data(Link *link, size_t size);

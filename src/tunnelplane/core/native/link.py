@@ -9,13 +9,16 @@ import trio
 from google.protobuf.message import DecodeError
 
 from tunnelplane.core.native import _pump
-from tunnelplane.core.native.events import Event, handle_events
+from tunnelplane.core.native.events import Event, handle_event
 from tunnelplane.core.pump import LinkEnd, LinkFault, Stream, StreamHandler, TlsContext
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import RESPONSE_HEADERS, Headers
-from tunnelplane.wire.limits import MAX_HEADER_BLOCK_BYTES
+from tunnelplane.wire.header_blocks import BlockDecoder, BlockTooLarge
+from tunnelplane.wire.header_rules import content_length, is_valid_request, is_valid_trailers
 from tunnelplane.wire.message_limits import check_upstream
 
+# RFC 8446, 5.5 lets one AES-GCM key seal about 24 million records.
+RECORDS_PER_KEY: Final = 2**23
 _FRAMES: Final = ("tunnel_data", "tunnel_ack", "proxy_http_body_chunk")
 
 
@@ -32,17 +35,17 @@ class NativeLink:
         on_stream: Callable[[Stream, Headers], StreamHandler] | None = None,
         raw: bool = False,
     ) -> None:
-        self._engine = engine
         # The streams whose handlers have yet to hear of their end.
         self._streams: dict[int, _pump.Stream] = {}
         self._sock = sock
         self._on_stream = on_stream
-        self._decoder = hpack.Decoder(MAX_HEADER_BLOCK_BYTES)
+        self._decoder = BlockDecoder()
+        self._checks_headers = on_stream is not None and not raw
         self._end: LinkEnd | None = None
         self._ended = trio.Event()
         self._pings_heard = 0
         self._ping_waiters = trio.lowlevel.ParkingLot()
-        self._handle = handle = engine.new_link(tls, server_name, raw)
+        self._handle = handle = engine.new_link(tls, server_name, raw, RECORDS_PER_KEY)
         handle.listener = self
         self.ping = handle.ping
         self.silence = handle.silence
@@ -58,7 +61,7 @@ class NativeLink:
         finally:
             self.abort(LinkFault.CLOSED, "the link was closed")
             # Every stream must have had its `on_end` before this returns.
-            while self._handle.listener and handle_events(self._engine, 1):
+            while handle_event(self._handle):
                 pass
         assert self._end is not None
         return self._end
@@ -110,6 +113,9 @@ class NativeLink:
         elif (headers := self._decode_headers(data)) is not None:
             if new is not None:
                 self._accept(new, headers)
+            elif kind == Event.TRAILERS and self._checks_headers and not is_valid_trailers(headers):
+                if stream:
+                    stream.reject()
             elif kind == Event.TRAILERS:
                 self._end_stream(number, headers, "the peer ended the stream")
             elif kind == Event.HEADERS and stream and stream.listener is not None:
@@ -121,6 +127,12 @@ class NativeLink:
 
     def _accept(self, handle: _pump.Stream, headers: Headers) -> None:
         assert self._on_stream is not None
+        if self._checks_headers:
+            if not is_valid_request(headers):
+                handle.reject()
+                return
+            if (length := content_length(headers)) is not None:
+                handle.expect(length)
         self._streams[handle.id] = handle
         handler = self._on_stream(NativeStream(self, handle), headers)
         # `on_stream` may have reset it.
@@ -137,10 +149,11 @@ class NativeLink:
             return None
         try:
             fields = self._decoder.decode(block, raw=True)
-        except hpack.OversizedHeaderListError:
-            self.abort(LinkFault.LIMIT, f"a header block of over {MAX_HEADER_BLOCK_BYTES} bytes")
+        except BlockTooLarge as error:
+            self.abort(LinkFault.LIMIT, str(error))
         except hpack.HPACKError:
-            self.abort(LinkFault.PROTOCOL, "bad HTTP/2: a header block that is not HPACK")
+            self._end = LinkEnd(LinkFault.PROTOCOL, "bad HTTP/2: a header block that is not HPACK")
+            self._handle.fail_hpack(self._end.detail)
         else:
             return [(bytes(name), bytes(value)) for name, value in fields]
         return None
@@ -169,6 +182,7 @@ class NativeStream:
         # The C of `Endpoint.resume` reads this attribute.
         self.handle = handle
         self.send = handle.send
+        self.admit = handle.admit
         self.open_outlet = handle.open_outlet
         self.route = handle.route
         self.open_endpoint = handle.open_endpoint
@@ -176,6 +190,9 @@ class NativeStream:
 
     def send_headers(self, headers: Headers) -> None:
         self.handle.send_headers(_encode_headers(headers))
+
+    def decline(self, headers: Headers, body: bytes) -> None:
+        self.handle.decline(_encode_headers(headers), body)
 
     def finish(self, trailers: Headers | None = None) -> None:
         trailers = trailers or []

@@ -48,9 +48,7 @@ static PyObject *method_of_listener(const Handle *handle, PyObject *name) {
 }
 
 /* The event stays as it is until the next call, so it is read without the lock. */
-static METHOD(engine_next_event) {
-    Event *event = NULL;
-    LOCKED event = event_next(self->engine);
+static PyObject *event_to_python(Handle *self, Event *event) {
     if (!event)
         Py_RETURN_NONE;
     Handle *owner = event->owner->handle;
@@ -73,6 +71,18 @@ static METHOD(engine_next_event) {
         accepts ? handle_new(&StreamType, event->subject, self, owner, NULL) : Py_NewRef(Py_None);
     return Py_BuildValue("N(iKy#N)N", on_event, event->kind, (Count)event->number, data, size,
                          stream, link);
+}
+
+static METHOD(engine_next_event) {
+    Event *event = NULL;
+    LOCKED event = event_next(self->engine);
+    return event_to_python(self, event);
+}
+
+METHOD(link_next_event) {
+    Event *event = NULL;
+    LOCKED event = event_next_of(self->engine, &((Link *)self->object)->events);
+    return event_to_python(self, event);
 }
 
 static METHOD(engine_take_moved_routes) {

@@ -44,12 +44,17 @@ KEYWORD_METHOD(engine_new_link) {
     PyObject *tls;
     const char *server_name;
     int raw;
-    PARSE(NAMES("tls", "server_name", "raw"), "Ozp", &tls, &server_name, &raw);
+    Count records_per_key;
+    PARSE(NAMES("tls", "server_name", "raw", "records_per_key"), "OzpK", &tls, &server_name, &raw,
+          &records_per_key);
     SSL_CTX *context = NULL;
     if (tls != Py_None && !(context = PyCapsule_GetPointer(tls, TLS_CAPSULE)))
         return NULL;
     Link *link = NULL;
-    LOCKED link = link_new(self->engine, context, server_name, raw);
+    LOCKED {
+        link = link_new(self->engine, context, server_name, raw);
+        link->transport.records_per_key = records_per_key;
+    }
     return handle_new(&LinkType, link, self, NULL, NULL);
 }
 
@@ -103,6 +108,13 @@ static KEYWORD_METHOD(link_abort) {
     Py_RETURN_NONE;
 }
 
+static KEYWORD_METHOD(link_fail_hpack) {
+    const char *detail;
+    PARSE(NAMES("detail"), "s", &detail);
+    LOCKED link_fail_hpack(self->object, detail);
+    Py_RETURN_NONE;
+}
+
 static METHOD(link_open_stream) {
     Bytes headers;
     if (!as_bytes(argument, &headers))
@@ -122,6 +134,8 @@ static PyMethodDef link_methods[] = {
     ENTRY(link, open_stream, METH_O),
     ENTRY(link, close, METH_NOARGS),
     ENTRY(link, abort, KEYWORDS),
+    ENTRY(link, fail_hpack, KEYWORDS),
+    ENTRY(link, next_event, METH_NOARGS),
     {0},
 };
 static PyGetSetDef link_properties[] = {PROPERTY(link, pings), {0}};
@@ -132,6 +146,22 @@ HANDLE_TYPE(Link, .tp_methods = link_methods, .tp_getset = link_properties);
 BYTES_ACTION(stream_send_headers)
 BYTES_ACTION(stream_send)
 ACTION(stream_reset)
+ACTION(stream_reject)
+ACTION(stream_admit)
+
+static KEYWORD_METHOD(stream_expect) {
+    Count content_length;
+    PARSE(NAMES("content_length"), "K", &content_length);
+    LOCKED((Stream *)self->object)->content_length = content_length;
+    Py_RETURN_NONE;
+}
+
+static KEYWORD_METHOD(stream_decline) {
+    Bytes headers, body;
+    PARSE(NAMES("headers", "body"), "O&O&", as_bytes, &headers, as_bytes, &body);
+    LOCKED stream_decline(self->object, headers, body);
+    Py_RETURN_NONE;
+}
 
 static METHOD(stream_id) {
     return PyLong_FromUnsignedLong(((Stream *)self->object)->id);
@@ -173,6 +203,10 @@ static PyMethodDef stream_methods[] = {
     ENTRY(stream, send, METH_O),
     ENTRY(stream, finish, KEYWORDS),
     ENTRY(stream, reset, METH_NOARGS),
+    ENTRY(stream, reject, METH_NOARGS),
+    ENTRY(stream, admit, METH_NOARGS),
+    ENTRY(stream, expect, KEYWORDS),
+    ENTRY(stream, decline, KEYWORDS),
     ENTRY(stream, offer, METH_O),
     ENTRY(stream, open_outlet, KEYWORDS),
     ENTRY(stream, route, KEYWORDS),

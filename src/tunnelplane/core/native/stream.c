@@ -21,7 +21,9 @@ Stream *stream_new(Link *link, uint32_t id) {
     stream->can_queue = true;
     stream->headers_sent = !link->is_server;
     stream->max_message_size = link->is_server ? MAX_FIRST_MESSAGE_BYTES : MAX_MESSAGE_BYTES;
-    stream->our_window = link->is_raw ? RAW_INITIAL_WINDOW : H2_OUR_WINDOW;
+    stream->our_window = link_initial_window(link);
+    stream->awaits_login = link->is_server && !link->is_raw;
+    stream->content_length = UINT64_MAX;
     list_init(&stream->acking);
     list_init(&stream->sending);
     list_append(&link->streams, &stream->node);
@@ -62,6 +64,7 @@ void stream_end(Stream *stream, const char *detail) {
     link_post(link, EVENT_STREAM_END, stream, text_bytes(detail), NULL)->on_due = on_end_due;
     node_remove(&stream->node);
     link->stream_count--;
+    http2_note_closed(link, stream->id, CLOSED_IN_ORDER);
     stream->can_queue = false;
     while (!list_empty(&stream->acking))
         outlet_discard(CONTAINER(stream->acking.next, Outlet, acking));
@@ -83,7 +86,7 @@ static void end_in_order(Stream *stream) {
 
 void stream_abort(Stream *stream, Http2Error error, const char *detail) {
     if (!has_ended(stream))
-        link_send_number(stream->link, H2_RST_STREAM, stream->id, error);
+        link_send_reset(stream->link, stream->id, error);
     stream_end(stream, detail);
 }
 
@@ -91,6 +94,12 @@ void stream_reset(Stream *stream) {
     stream->muted = true;
     stream_abort(stream, H2_CANCEL, "the stream was reset");
     claims_retire(stream);
+}
+
+void stream_reject(Stream *stream) {
+    stream->muted = true;
+    link_send_reset(stream->link, stream->id, H2_PROTOCOL_ERROR);
+    stream_end(stream, "the peer sent malformed headers");
 }
 
 void stream_send_headers(Stream *stream, Bytes block) {
@@ -119,6 +128,9 @@ static bool has_queued(const Stream *stream) {
 
 void stream_finish(Stream *stream, Bytes trailers, Bytes response) {
     stream->muted |= stream->link->is_server;
+    if (stream->declined && stream->finished)
+        stream_abort(stream, H2_NO_ERROR, "the stream was finished");
+    stream->lingers = false;
     if (!stream->can_queue)
         return;
     stream->can_queue = false;
@@ -136,19 +148,29 @@ void stream_half_close(Stream *stream) {
     stream->trailers = blob_new(0);
 }
 
+void stream_decline(Stream *stream, Bytes headers, Bytes body) {
+    if (!stream->can_queue)
+        return;
+    stream->muted = stream->declined = stream->lingers = true;
+    stream_send_headers(stream, headers);
+    queue_append(&stream->leaving, body, NULL);
+    stream_half_close(stream);
+}
+
 static void send_end(Stream *stream) {
     Link *link = stream->link;
     stream->finished = true;
-    if (link->is_server && !(link->is_raw && stream->headers_sent)) {
+    if (link->is_server && !stream->declined && !(link->is_raw && stream->headers_sent)) {
         Bytes trailers = {stream->trailers->bytes, stream->trailers->used};
         link_send_headers(link, stream->id, trailers, true);
     } else {
         link_send_frame(link, H2_DATA, H2_END_STREAM, stream->id, (Bytes){0});
     }
     /* A server that has finished listens no longer. */
-    if (stream->muted && !stream->peer_finished)
-        link_send_number(link, H2_RST_STREAM, stream->id, H2_NO_ERROR);
-    if (stream->muted || stream->peer_finished)
+    bool stops_peer = stream->muted && !stream->lingers;
+    if (stops_peer && !stream->peer_finished)
+        link_send_reset(link, stream->id, H2_NO_ERROR);
+    if (stops_peer || stream->peer_finished)
         end_in_order(stream);
 }
 
@@ -158,6 +180,7 @@ static void grant_window(Stream *stream, size_t size) {
 }
 
 void stream_widen_window(Stream *stream) {
+    link_admit(stream->link);
     if (stream->our_window < PIPE_WINDOW) {
         grant_window(stream, PIPE_WINDOW - stream->our_window);
         stream->our_window = PIPE_WINDOW;
@@ -165,7 +188,7 @@ void stream_widen_window(Stream *stream) {
 }
 
 void stream_return_window(Stream *stream, size_t size) {
-    if ((stream->window_owed += size) >= stream->our_window / 4) {
+    if (!stream->awaits_login && (stream->window_owed += size) >= stream->our_window / 4) {
         grant_window(stream, stream->window_owed);
         stream->window_owed = 0;
     }
@@ -227,12 +250,32 @@ static bool check_open(Stream *stream) {
     if (!stream->has_headers)
         link_fail(stream->link, H2_PROTOCOL_ERROR, "bad HTTP/2: DATA before HEADERS");
     else if (stream->peer_finished)
-        stream_abort(stream, H2_CANCEL, "the peer sent more after its end");
+        stream_abort(stream, H2_STREAM_CLOSED, "the peer sent more after its end");
     return !has_ended(stream);
 }
 
+static size_t count_login_bytes(const Link *link) {
+    size_t total = 0;
+    for (Node *node = link->streams.next; node != &link->streams; node = node->next)
+        total += CONTAINER(node, Stream, node)->login_bytes;
+    return total;
+}
+
+void stream_begin_data(Stream *stream, size_t length) {
+    if (!check_open(stream) || !stream->awaits_login)
+        return;
+    if ((stream->login_bytes += length) > LOGIN_WINDOW)
+        stream_abort(stream, H2_FLOW_CONTROL_ERROR, "the peer overran the stream's window");
+    else if (stream->link->events.anonymous &&
+             count_login_bytes(stream->link) > MAX_ANONYMOUS_BYTES)
+        stream_abort(stream, H2_ENHANCE_YOUR_CALM, "the link sent too much before a login");
+}
+
 void stream_receive_end(Stream *stream, Bytes trailers, Blob *blob) {
-    if (check_open(stream) && stream->prefix_size && !stream->muted)
+    if (check_open(stream) && stream->content_length != UINT64_MAX &&
+        stream->received != stream->content_length)
+        stream_abort(stream, H2_PROTOCOL_ERROR, "the request's content-length is wrong");
+    if (!has_ended(stream) && stream->prefix_size && !stream->muted)
         stream_abort(stream, H2_CANCEL, "the stream ended within a message");
     bool has_trailers = !has_ended(stream) && !stream->link->is_raw;
     if (has_trailers || trailers.size)
@@ -300,7 +343,8 @@ static void read_message(Stream *stream, Reader *input) {
 
 void stream_receive(Stream *stream, Bytes bytes) {
     Reader input = reader_of(bytes);
-    while (input.left && !stream->muted && !has_ended(stream) && check_open(stream)) {
+    stream->received += bytes.size;
+    while (input.left && !stream->muted && !has_ended(stream)) {
         if (stream->link->is_raw) {
             hold(stream, bytes);
             return;
@@ -310,6 +354,23 @@ void stream_receive(Stream *stream, Bytes bytes) {
                 return;
             begin_message(stream);
         }
+        /* The window keeps such a message from ending before the login, so it needs no room yet. */
+        if (stream->awaits_login && stream->message_size > MAX_FIRST_MESSAGE_BYTES)
+            queue_append(&stream->held, read_up_to(&input, SIZE_MAX), NULL);
+        else if (!has_ended(stream))
+            read_message(stream, &input);
+    }
+}
+
+void stream_admit(Stream *stream) {
+    if (!stream->awaits_login || has_ended(stream))
+        return;
+    stream->awaits_login = false;
+    link_admit(stream->link);
+    grant_window(stream, H2_OUR_WINDOW - LOGIN_WINDOW + stream->login_bytes);
+    stream->our_window = H2_OUR_WINDOW;
+    for (Queue *held = &stream->held; held->size; queue_drop(held, held->head->bytes.size)) {
+        Reader input = reader_of(held->head->bytes);
         if (!has_ended(stream))
             read_message(stream, &input);
     }

@@ -25,6 +25,12 @@ struct Stream {
     bool retired;
     bool muted; /* Python wants no more of its messages */
 
+    bool awaits_login; /* at a gRPC server, until it is admitted */
+    bool declined;     /* its answer is plain HTTP */
+    bool lingers;      /* once answered, it waits for the request's end */
+    size_t login_bytes;
+    uint64_t content_length, received; /* the first is UINT64_MAX if the request names none */
+
     bool has_headers, peer_finished;
     uint8_t prefix[MESSAGE_PREFIX_BYTES];
     size_t prefix_size, message_size, max_message_size;
@@ -53,12 +59,18 @@ void stream_send(Stream *stream, Bytes message);
 /* `response` stands in for `trailers` if no headers have been sent. */
 void stream_finish(Stream *stream, Bytes trailers, Bytes response);
 void stream_reset(Stream *stream);
+void stream_admit(Stream *stream);
+void stream_decline(Stream *stream, Bytes headers, Bytes body);
+/* Resets it for a malformed header block, even if that block has ended it. */
+void stream_reject(Stream *stream);
 /* Ends our side of a raw stream, and leaves the peer's open. */
 void stream_half_close(Stream *stream);
 void stream_widen_window(Stream *stream);
 void stream_return_window(Stream *stream, size_t size);
 
 void stream_receive_headers(Stream *stream, Bytes block, Blob *blob, bool end_stream);
+/* A DATA frame of `length` bytes is about to arrive. */
+void stream_begin_data(Stream *stream, size_t length);
 void stream_receive(Stream *stream, Bytes bytes);
 void stream_receive_end(Stream *stream, Bytes trailers, Blob *blob);
 void stream_receive_reset(Stream *stream, uint32_t error);

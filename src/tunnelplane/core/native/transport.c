@@ -6,7 +6,6 @@
 #include <openssl/err.h>
 #include <sys/socket.h>
 
-#define RECEIVE_BYTES (272 * KIB)
 /* What the kernel holds can no longer be overtaken by a small message. */
 #define KERNEL_UNSENT_BYTES (128 * KIB)
 /* Within one host or rack, the receiver's CPU is the limit. The kernel would let megabytes queue
@@ -121,6 +120,8 @@ static void shake_hands(Transport *transport) {
         transport->peer_certificate = SSL_get_peer_certificate(transport->tls);
     else if (!transport->starved)
         fail_tls(transport);
+    if (transport->established)
+        SSL_clear_mode(transport->tls, SSL_MODE_AUTO_RETRY);
 }
 
 static void limit_kernel_queues(int fd) {
@@ -150,9 +151,9 @@ void transport_end(Transport *transport) {
     transport->input = (Reader){0};
 }
 
-bool transport_receive(Transport *transport) {
+bool transport_receive(Transport *transport, size_t size) {
     uint8_t *scratch = transport->engine->scratch;
-    ssize_t count = watch_receive(&transport->watch, scratch, RECEIVE_BYTES);
+    ssize_t count = watch_receive(&transport->watch, scratch, size);
     if (count == 0)
         fail_closed(transport);
     else if (count < 0 && errno != EAGAIN)
@@ -168,10 +169,17 @@ Bytes transport_read(Transport *transport, uint8_t *space, size_t size) {
         return read_up_to(&transport->input, SIZE_MAX);
     size_t count = 0;
     transport->starved = false;
-    if (transport->established && !transport->failure &&
-        (transport->input.left || SSL_pending(transport->tls)) &&
-        !SSL_read_ex(transport->tls, space, size, &count) && !transport->starved)
-        fail_tls(transport);
+    while (transport->established && !transport->failure &&
+           (transport->input.left || SSL_pending(transport->tls)) &&
+           !SSL_read_ex(transport->tls, space, size, &count) && !transport->starved) {
+        /* Without SSL_MODE_AUTO_RETRY, a read returns after each record that is TLS's own. */
+        if (SSL_get_error(transport->tls, 0) != SSL_ERROR_WANT_READ)
+            fail_tls(transport);
+        else if (!allowance_take(&transport->empty_records, transport->engine->now,
+                                 EMPTY_RECORD_BURST, EMPTY_RECORDS_PER_SECOND))
+            fail(transport, FAULT_LIMIT, "too many TLS records that carry no data");
+    }
+    transport->records += count > 0;
     return (Bytes){space, count};
 }
 
@@ -182,8 +190,21 @@ bool transport_catch_up(Transport *transport) {
     return transport->established && !unsent->size && !transport->write_error;
 }
 
+/* The peer is asked to update its key too, since it may have no way to begin that itself. */
+static void update_keys_if_due(Transport *transport) {
+    if (transport->records >= transport->records_per_key && SSL_is_init_finished(transport->tls) &&
+        SSL_version(transport->tls) >= TLS1_3_VERSION) {
+        transport->records = 0;
+        if (!SSL_key_update(transport->tls, SSL_KEY_UPDATE_REQUESTED))
+            fail_tls(transport);
+    }
+}
+
 static void seal(Transport *transport, Bytes bytes) {
     size_t written;
+    if (bytes.size && !transport->failure)
+        update_keys_if_due(transport);
+    transport->records += (bytes.size + RECORD_BYTES - 1) / RECORD_BYTES;
     if (bytes.size && !transport->failure &&
         !SSL_write_ex(transport->tls, bytes.data, bytes.size, &written))
         fail_tls(transport);

@@ -6,6 +6,10 @@
 #include "reader.h"
 #include "tls.h"
 
+/* These repeat core/floods.py. */
+#define EMPTY_RECORD_BURST 100
+#define EMPTY_RECORDS_PER_SECOND 1
+
 /* As LinkFault in core/pump.py. */
 typedef enum {
     FAULT_CLOSED,
@@ -31,6 +35,10 @@ typedef struct {
     Queue unsent;
     int write_error;
 
+    Allowance empty_records;
+    /* Records in both directions since we last updated the keys, and how many there may be. */
+    uint64_t records, records_per_key;
+
     /* Why the transport has failed, or NULL. */
     const char *failure;
     Fault fault;
@@ -44,7 +52,7 @@ void transport_start(Transport *transport, int fd);
 void transport_end(Transport *transport);
 
 /* Reads the socket once, and says whether anything came. */
-bool transport_receive(Transport *transport);
+bool transport_receive(Transport *transport, size_t size);
 /* The next plaintext of what was received, in `space` if it had to be deciphered. */
 Bytes transport_read(Transport *transport, uint8_t *space, size_t size);
 

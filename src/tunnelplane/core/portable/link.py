@@ -1,30 +1,34 @@
 """One HTTP/2 connection on a borrowed socket."""
 
 import socket
+import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Final, cast
+from typing import Final
 
 import h2.events
 import trio
 from h2.errors import ErrorCodes
 
 from tunnelplane.core.callbacks import call_logged
-from tunnelplane.core.floods import MAX_UNREAD_REPLY_BYTES
+from tunnelplane.core.floods import ANONYMOUS_READ_BYTES, MAX_UNREAD_REPLY_BYTES, TURN_SECONDS
 from tunnelplane.core.portable.http2 import Http2, Http2Error, PlainData
 from tunnelplane.core.portable.raw import RawStream
 from tunnelplane.core.portable.scheduler import Scheduler, Watch
 from tunnelplane.core.portable.stream import PortableStream
-from tunnelplane.core.portable.tls import Context, Tls, TlsFailure
+from tunnelplane.core.portable.tls import Context, RecordReader, Tls, TlsFailure
 from tunnelplane.core.pump import LinkEnd, LinkFault, Stream, StreamHandler
 from tunnelplane.net.sockets import describe
 from tunnelplane.wire.grpc import Headers
+from tunnelplane.wire.header_rules import content_length, is_valid_request, is_valid_trailers
 from tunnelplane.wire.limits import KIB, MAX_STREAMS_PER_LINK
 
 # Data that is handed to the socket can no longer be overtaken, so little is handed over at a time.
 _WRITE_BYTES: Final = 256 * KIB
 _KERNEL_UNSENT_BYTES: Final = 128 * KIB
+# One frame may hold thousands of messages. A turn can end after this many bytes of them.
+_STEP_BYTES: Final = KIB
 
 
 class PortableLink:
@@ -44,6 +48,11 @@ class PortableLink:
         self.is_server = on_stream is not None
         self.http2 = Http2(client=not self.is_server, raw=raw)
         self._stream_type = RawStream if raw else PortableStream
+        self._checks_headers = self.is_server and not raw
+        self._raw = raw
+        # What is left to do for the last read. The socket is not read again before that is done.
+        self._work: Iterator[None] | None = None
+        self._records = RecordReader()
         self.streams: dict[int, PortableStream] = {}
         # Streams that have something to send, in the order of their turns.
         self._senders: dict[PortableStream, None] = {}
@@ -78,7 +87,7 @@ class PortableLink:
             self._make_last_calls()
             # Nothing is read or written any more. A link is part of cycles, so its buffers would
             # otherwise stay until a full collection, which may be hours away.
-            self._tls = None
+            self._tls = self._work = None
             self.http2.received.clear()
         assert self._end is not None
         return self._end
@@ -129,7 +138,7 @@ class PortableLink:
             return
         self._end = LinkEnd(fault, detail)
         if goaway is not None and self._running:
-            self.http2.go_away(goaway)
+            self.http2.go_away(goaway, detail)
             self._write()
         self._unsent.clear()
         self._readable.close()
@@ -165,38 +174,82 @@ class PortableLink:
                 self._sock.setsockopt(
                     socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _KERNEL_UNSENT_BYTES
                 )
-        self._receive(b"")
+        if self._tls:
+            try:
+                self._tls.decrypt(b"", self.http2.received)
+            except TlsFailure as failure:
+                self.stop(*failure.end)
         self.flush_soon()
 
     def _on_readable(self) -> bool:
-        self.call(self._read)
-        return True
+        if not self.http2.anonymous:
+            self.call(self._serve)
+            if self._work is None:
+                return True
+        self._wait_for_turn()
+        return False
+
+    def _wait_for_turn(self) -> None:
+        scheduler = self.scheduler
+        (scheduler.anonymous_turns if self.http2.anonymous else scheduler.turns).add(self._on_turn)
+
+    def _on_turn(self) -> None:
+        if self._end is None:
+            self.call(self._serve)
+            if self._work is None:
+                self._readable.start()
+            else:
+                self._wait_for_turn()
+
+    def _serve(self) -> None:
+        """Work on what was received, for one turn."""
+        deadline = time.perf_counter() + TURN_SECONDS
+        if self._work is None:
+            self._read()
+        work, self._work = self._work, None
+        for _ in work or ():
+            if self._end:
+                return
+            if time.perf_counter() > deadline:
+                self._work = work
+                break
+        if self._end is None:
+            self._write()
+            if len(self._unsent) > 2 * _WRITE_BYTES + MAX_UNREAD_REPLY_BYTES:
+                self.stop(LinkFault.LIMIT, "the peer does not read the replies that it asks for")
+            elif self._senders:
+                self.flush_soon()
 
     def _read(self) -> None:
         scratch = self.scheduler.scratch
+        if self.http2.anonymous:
+            scratch = scratch[:ANONYMOUS_READ_BYTES]
         try:
             size = self._sock.recv_into(scratch)
         except BlockingIOError:
             return
         except OSError as error:
-            self.stop(LinkFault.NETWORK, describe(error))
+            self.stop(LinkFault.NETWORK, self.http2.peer_goaway or describe(error))
             return
         if size:
             self._heard_at = trio.current_time()
             self._reads += 1
             if self._ping_waiters:
                 self._ping_waiters.unpark_all()
-            self._receive(scratch[:size])
+            self._work = self._receive(bytes(scratch[:size]))
         elif self._write_error and not isinstance(self._write_error, BrokenPipeError):
-            self.stop(LinkFault.NETWORK, describe(self._write_error))
+            self.stop(LinkFault.NETWORK, self.http2.peer_goaway or describe(self._write_error))
         else:
-            self.stop(LinkFault.CLOSED, "the peer closed the connection")
+            self.stop(LinkFault.CLOSED, self.http2.peer_goaway or "the peer closed the connection")
 
-    def _receive(self, data: bytes | memoryview) -> None:
+    def _receive(self, data: bytes) -> Iterator[None]:
+        """Yields wherever its turn may end."""
         tls_end = None
         if self._tls:
             try:
-                self._tls.decrypt(data, self.http2.received)
+                yield from self._records.decrypt(
+                    self._tls, data, self.http2.received, self._heard_at
+                )
             except TlsFailure as failure:
                 tls_end = failure.end
         else:
@@ -205,33 +258,51 @@ class PortableLink:
             for event in self.http2.events(self._heard_at):
                 if self._end:
                     return
-                self._dispatch(event)
+                if isinstance(event, PlainData):
+                    yield from self._deliver(event.stream_id, event.data, len(event.data))
+                elif isinstance(event, h2.events.DataReceived):
+                    self.http2.acknowledge(event.stream_id, event.flow_controlled_length)
+                    yield from self._deliver(
+                        event.stream_id, event.data, event.flow_controlled_length
+                    )
+                elif event is not None:
+                    self._dispatch(event)
                 self._make_last_calls()
+                if event is None:
+                    yield
         except Http2Error as error:
             self.stop(error.fault, str(error), error.code)
         if self._tls and tls_end:
             self._send(self._tls.encrypt(b""))
-            self.stop(*tls_end)
-        if self._end is None:
-            self._write()
-            if len(self._unsent) > 2 * _WRITE_BYTES + MAX_UNREAD_REPLY_BYTES:
-                self.stop(LinkFault.LIMIT, "the peer does not read the replies that it asks for")
-            elif self._senders:
-                self.flush_soon()
+            is_explained = tls_end.fault is LinkFault.CLOSED and self.http2.peer_goaway
+            self.stop(tls_end.fault, is_explained or tls_end.detail)
 
-    def _dispatch(self, event: h2.events.Event | PlainData) -> None:
+    def _deliver(self, id: int, data: bytes | bytearray, padded_size: int) -> Iterator[None]:
+        stream = self.streams.get(id)
+        if stream and self._raw:
+            stream.receive(data, padded_size)
+        elif stream:
+            stream.begin_data(len(data), padded_size)
+            at = 0
+            while at < len(data) and not stream.ended:
+                piece = data[at : at + stream.missing_bytes() + _STEP_BYTES]
+                at += len(piece)
+                stream.receive(piece, len(piece))
+                if at < len(data):
+                    yield
+        yield
+
+    def _dispatch(self, event: h2.events.Event) -> None:
         stream = self.streams.get(getattr(event, "stream_id", 0))
         match event:
-            case PlainData() if stream:
-                stream.receive(event.data, len(event.data))
-            case h2.events.DataReceived():
-                self.http2.acknowledge(event.stream_id, event.flow_controlled_length)
-                if stream:
-                    stream.receive(event.data, event.flow_controlled_length)
             case h2.events.RequestReceived():
-                self._accept(event.stream_id, _plain(event.headers))
+                self._accept(event.stream_id, self.http2.take_headers())
             case h2.events.ResponseReceived() | h2.events.TrailersReceived() if stream:
-                stream.receive_headers(_plain(event.headers), last=bool(event.stream_ended))
+                headers = self.http2.take_headers()
+                if self._checks_headers and not is_valid_trailers(headers):
+                    stream.reject("the peer sent malformed headers")
+                else:
+                    stream.receive_headers(headers, last=bool(event.stream_ended))
             case h2.events.StreamEnded() if stream:
                 stream.receive_end()
             case h2.events.StreamReset() if stream:
@@ -242,7 +313,7 @@ class PortableLink:
                 self._peer_is_leaving = True
                 for stream in list(self.streams.values()):
                     if stream.id > (event.last_stream_id or 0):
-                        stream.end("the peer is going away")
+                        stream.end(self.http2.peer_goaway or "the peer is going away")
 
     def _accept(self, stream_id: int, headers: Headers) -> None:
         on_stream = self._on_stream
@@ -250,7 +321,12 @@ class PortableLink:
         if on_stream is None or is_leaving or len(self.streams) >= MAX_STREAMS_PER_LINK:
             self.http2.reset_stream(stream_id, ErrorCodes.REFUSED_STREAM)
             return
+        if self._checks_headers and not is_valid_request(headers):
+            self.http2.reject(stream_id)
+            return
         stream = self.streams[stream_id] = self._stream_type(self, stream_id)
+        if self._checks_headers:
+            stream.content_left = content_length(headers)
         self.call(lambda: stream.set_handler(on_stream(stream, headers)))
 
     def _flush(self) -> None:
@@ -306,7 +382,3 @@ class PortableLink:
             # The reader ends the link, once it has read all that the peer sent.
             self._write_error = error
             return len(data)
-
-
-def _plain(headers: object) -> Headers:
-    return [(bytes(name), bytes(value)) for name, value in cast(Headers, headers)]

@@ -28,7 +28,7 @@ class RawStream(PortableStream):
         # Window that we owe the peer.
         self._consumed = 0
         self._answered = link.is_server
-        self._stops_client = False
+        self._stops_client = self._awaits_login = False
 
     def send_headers(self, headers: Headers) -> None:
         if not (self._headers_sent or self.ended):
@@ -51,6 +51,7 @@ class RawStream(PortableStream):
         if self._pipe:
             raise ValueError("the stream already has a pipe")
         self._pipe = PortablePipe(self, sock, wake)
+        self.link.http2.anonymous = False
         self.consume(PIPE_WINDOW - RAW_INITIAL_WINDOW)
         if self._end_detail is None:
             self._pipe.deliver()

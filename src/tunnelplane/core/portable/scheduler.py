@@ -2,12 +2,15 @@
 
 import selectors
 import socket
+import time
+from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import trio
 
 from tunnelplane.core.callbacks import call_logged
+from tunnelplane.core.floods import TURN_SECONDS
 from tunnelplane.wire.limits import ACK_DELAY_SECONDS, MAX_FRAME_BYTES
 
 
@@ -46,6 +49,25 @@ class Batch:
             call_logged(callback)
 
 
+class Turns:
+    """Callbacks that run in order, for about TURN_SECONDS in each of Trio's turns."""
+
+    def __init__(self) -> None:
+        self._callbacks: deque[Callable[[], None]] = deque()
+        self._idle = trio.lowlevel.ParkingLot()
+
+    def add(self, callback: Callable[[], None]) -> None:
+        self._callbacks.append(callback)
+        self._idle.unpark()
+
+    async def run(self) -> None:
+        while True:
+            await (trio.lowlevel.checkpoint() if self._callbacks else self._idle.park())
+            deadline = time.perf_counter() + TURN_SECONDS
+            while self._callbacks and time.perf_counter() < deadline:
+                call_logged(self._callbacks.popleft())
+
+
 class Scheduler:
     """The tasks and the read buffer that all of one portable pump's objects share."""
 
@@ -54,11 +76,15 @@ class Scheduler:
         # Runs once every socket that is ready has been read, so that one write serves them all.
         self.soon = Batch(0)
         self.delayed_acks = Batch(ACK_DELAY_SECONDS)
+        # Links that had more to do than fits in one turn, and all anonymous links.
+        self.turns, self.anonymous_turns = Turns(), Turns()
         # The watchers of the routes that have passed a frame since the last report.
         self.moved_routes: dict[object, Callable[[], None]] = {}
         # Every read borrows it, so an idle socket holds no buffer.
         self.scratch = memoryview(bytearray(MAX_FRAME_BYTES))
         nursery.start_soon(self.soon.run)
+        nursery.start_soon(self.turns.run)
+        nursery.start_soon(self.anonymous_turns.run)
         nursery.start_soon(self.delayed_acks.run)
         self._selector: selectors.BaseSelector | None = None
         # On Windows a selector has no descriptor for Trio to wait on.
@@ -77,7 +103,13 @@ class Scheduler:
         while True:
             await trio.lowlevel.wait_readable(descriptor)
             self.soon.hold()
+            deadline = time.perf_counter() + 2 * TURN_SECONDS
             for key, _ in selector.select(0):
+                if time.perf_counter() > deadline:
+                    self.soon.release()
+                    await trio.lowlevel.checkpoint()
+                    self.soon.hold()
+                    deadline = time.perf_counter() + 2 * TURN_SECONDS
                 key.data.on_readable()
             self.soon.release()
 
@@ -105,7 +137,7 @@ class SharedWatch:
         self._stop()
 
     def on_readable(self) -> None:
-        if self._on_ready and not self._on_ready():
+        if self._started and self._on_ready and not self._on_ready():
             self._stop()
 
     def _stop(self) -> None:

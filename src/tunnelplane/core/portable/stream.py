@@ -9,6 +9,7 @@ from typing import Final, Protocol
 from google.protobuf.message import DecodeError
 from h2.errors import ErrorCodes
 
+from tunnelplane.core.floods import LOGIN_WINDOW, MAX_ANONYMOUS_BYTES
 from tunnelplane.core.portable.endpoint import PortableEndpoint
 from tunnelplane.core.portable.http2 import Http2
 from tunnelplane.core.portable.outlet import (
@@ -79,6 +80,12 @@ class PortableStream:
         self._end_detail: str | None = None
         self._received = bytearray()
         self._max_message = MAX_FIRST_MESSAGE_BYTES if server else MAX_MESSAGE_BYTES
+        self._awaits_login = server
+        self.login_bytes = 0
+        # What the request's content-length still promises, if it has one.
+        self.content_left: int | None = None
+        # Whether its answer is plain HTTP, and whether it then waits for the request's end.
+        self._declined = self._lingers = False
         self._peer_trailers: Headers = []
         self.peer_finished = False
         self._control: deque[bytes] = deque()
@@ -101,7 +108,23 @@ class PortableStream:
         self._control_bytes += _PREFIX.size + len(message)
         self._flush_backlog(self._control_bytes)
 
+    def admit(self) -> None:
+        if self._awaits_login and not self.ended:
+            self._awaits_login = False
+            self.link.http2.admit(self.id)
+            self.link.flush_soon()
+
+    def decline(self, headers: Headers, body: bytes) -> None:
+        if self.can_queue:
+            self.send_headers(headers)
+            self._leaving += body
+            self.finish()
+            self._declined = self._lingers = True
+
     def finish(self, trailers: Headers | None = None) -> None:
+        self._lingers = False
+        if self._declined and self._finished:
+            self.abort("the stream was finished", ErrorCodes.NO_ERROR)
         if self.can_queue:
             self.can_queue = False
             self._trailers = trailers or []
@@ -153,6 +176,31 @@ class PortableStream:
         elif self._handler:
             self.call(self._handler.on_headers, headers)
 
+    def reject(self, detail: str) -> None:
+        self.link.http2.reject(self.id)
+        self.end(detail)
+
+    def begin_data(self, size: int, padded_size: int) -> None:
+        """A DATA frame is about to be passed to `receive`, maybe in pieces."""
+        if self.content_left is not None:
+            self.content_left -= size
+        if not self._awaits_login:
+            return
+        self.login_bytes += padded_size
+        if self.login_bytes > LOGIN_WINDOW:
+            self.abort("the peer overran the stream's window", ErrorCodes.FLOW_CONTROL_ERROR)
+        elif self.link.http2.anonymous and (
+            sum(each.login_bytes for each in self.link.streams.values()) > MAX_ANONYMOUS_BYTES
+        ):
+            self.abort("the link sent too much before a login", ErrorCodes.ENHANCE_YOUR_CALM)
+
+    def missing_bytes(self) -> int:
+        """What the message that is arriving still lacks, as far as that is known."""
+        if len(self._received) < _PREFIX.size:
+            return 0
+        size: int = _PREFIX.unpack_from(self._received)[1]
+        return max(_PREFIX.size + size - len(self._received), 0)
+
     def receive(self, data: bytes | bytearray, padded_size: int) -> None:
         received = self._received
         received += data
@@ -175,6 +223,9 @@ class PortableStream:
 
     def receive_end(self) -> None:
         self.peer_finished = True
+        if self.content_left:
+            self.reject("the request's content-length is wrong")
+            return
         if self._received:
             self.abort("the stream ended within a message")
             return
@@ -258,12 +309,16 @@ class PortableStream:
         http2 = self.link.http2
         if not self.link.is_server:
             http2.end_stream(self.id)
+        elif self._declined:
+            http2.end_stream(self.id)
+            if not self._lingers:
+                http2.reset_if_open(self.id, ErrorCodes.NO_ERROR)
         else:
             if not self._headers_sent and b":status" not in dict(trailers):
                 trailers = RESPONSE_HEADERS + trailers
             http2.send_headers(self.id, trailers, end_stream=True)
             http2.reset_if_open(self.id, ErrorCodes.NO_ERROR)
-        if self.link.is_server or self.peer_finished:
+        if (self.link.is_server and not self._lingers) or self.peer_finished:
             self.end("the stream was finished")
 
     def abort(self, detail: str | None, code: ErrorCodes = ErrorCodes.CANCEL) -> None:

@@ -1,13 +1,16 @@
 """TLS for a link, on the standard library. No I/O: bytes go in and come out."""
 
 import ssl
+from collections.abc import Iterator
 from typing import Protocol
 
+from tunnelplane.core.floods import EMPTY_RECORD_BURST, EMPTY_RECORDS_PER_SECOND, Allowance
 from tunnelplane.core.pump import LinkEnd, LinkFault
 from tunnelplane.net.tls import TlsSettings, describe_tls_error, ssl_context
 from tunnelplane.wire.limits import KIB
 
 _RECORD_BYTES = 16 * KIB
+_RECORD_HEAD_BYTES = 5
 
 
 class TlsFailure(Exception):
@@ -36,6 +39,33 @@ class Context(Protocol):
     """Loaded TLS settings, from which each link starts its own TLS."""
 
     def start(self, server_name: str | None) -> Tls: ...
+
+
+class RecordReader:
+    """The feeder of a link's TLS. It passes one record at a time, and limits those without data."""
+
+    def __init__(self) -> None:
+        self._head = b""
+        self._left = 0
+        self._empty_records = Allowance(EMPTY_RECORD_BURST, EMPTY_RECORDS_PER_SECOND)
+
+    def decrypt(self, tls: Tls, data: bytes, into: bytearray, now: float) -> Iterator[None]:
+        """Yields after each record. Raises TlsFailure."""
+        rest = memoryview(data)
+        while rest:
+            size = 0
+            if (missing := _RECORD_HEAD_BYTES - len(self._head)) > 0:
+                self._head += rest[:missing]
+                self._left, size = int.from_bytes(self._head[3:]), missing
+            piece, rest = rest[: size + self._left], rest[size + self._left :]
+            self._left -= len(piece) - size
+            was_established, before = tls.established, len(into)
+            tls.decrypt(piece, into)
+            if not self._left:
+                self._head = b""
+                if was_established and len(into) == before and not self._empty_records.take(now):
+                    raise TlsFailure(LinkFault.LIMIT, "too many TLS records that carry no data")
+                yield
 
 
 def _failure(error: ssl.SSLError) -> TlsFailure:

@@ -253,4 +253,5 @@ class PendingSandbox:
         else:
             self.sandbox = admitted
             self._accepted.add_proof()
+            self._stream.admit()
             self._settled.set()

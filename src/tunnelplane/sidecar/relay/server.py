@@ -27,7 +27,14 @@ from tunnelplane.sidecar.relay.upstream import Upstream
 from tunnelplane.wire import closes, operations
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import TunnelplaneError
-from tunnelplane.wire.grpc import RESPONSE_HEADERS, Code, Headers, Status, check_request
+from tunnelplane.wire.grpc import (
+    RESPONSE_HEADERS,
+    Code,
+    Headers,
+    Status,
+    check_request,
+    plain_answer,
+)
 from tunnelplane.wire.limits import CALLER_MEMORY_BYTES
 
 log = get_logger(__name__)
@@ -147,6 +154,8 @@ class RelayServer:
 
     async def _serve_link(self, accepted: Accepted) -> None:
         def on_stream(stream: Stream, headers: Headers) -> PendingSandbox:
+            if answer := plain_answer(headers):
+                stream.decline(*answer)
             stream.send_headers(RESPONSE_HEADERS)
             pending = PendingSandbox(self.admit, stream, accepted)
             if status := check_request(headers):
