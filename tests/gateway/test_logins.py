@@ -185,3 +185,27 @@ async def test_failed_logins_are_slowed_while_a_good_key_is_not(clock, node):
     await slowed.expect_end(Code.UNAUTHENTICATED)
     assert len(node.records("auth_failed")) == logins.FREE_FAILURES
     await eventually(lambda: node.metric(DROPPED, reason="no_login") == 1)
+
+
+@on_both_pumps
+async def test_a_request_that_is_not_grpc_gets_415(node):
+    link, answers = (await node.dial()).link, []
+    request = [(b":method", b"GET"), (b":scheme", b"http"), (b":path", b"/")]
+    handler = Client(link)
+    handler.on_headers = answers.append
+    link.open_stream(request, handler)
+    assert dict((await eventually(lambda: answers))[0])[b":status"] == b"415"
+
+
+@on_both_pumps
+async def test_keyless_calls_on_a_shared_link_end_none_of_its_sessions(node):
+    caller = await node.connect()
+    service = Client(caller.link)
+    service.init(SERVICE)
+    await service.expect("connection_ack")
+    for _ in range(800):
+        keyless = Client(caller.link)
+        keyless.init(CALLER, key="wrong")
+        keyless.stream.reset()
+    await caller.expect_nothing()
+    await service.expect_nothing()

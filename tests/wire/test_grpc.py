@@ -4,7 +4,7 @@ import pytest
 from grpclib.const import Status as TheirCode
 from grpclib.metadata import decode_grpc_message
 
-from tunnelplane.wire.grpc import Code, Status, check_request, request_headers
+from tunnelplane.wire.grpc import Code, Status, check_request, plain_answer, request_headers
 
 
 def test_the_codes_are_those_of_grpc():
@@ -47,3 +47,12 @@ def test_only_the_one_rpc_is_taken(change, code):
     headers = dict(request_headers("gateway:50051", tls=True)) | change
     status = check_request(list(headers.items()))
     assert (status and status.code) == code
+
+
+@pytest.mark.parametrize(
+    ("change", "status"),
+    [({}, None), ({b"content-type": b"text/html"}, b"415"), ({b":method": b"GET"}, b"405")],
+)
+def test_a_request_that_is_not_grpc_gets_an_http_error(change, status):
+    answer = plain_answer(list((dict(request_headers("gateway", tls=True)) | change).items()))
+    assert (answer and dict(answer[0])[b":status"]) == status

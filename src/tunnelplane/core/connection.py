@@ -184,7 +184,7 @@ class Connection:
         with sock:
             link = self.context.pump.client_link(sock, tls, gateway.host)
             headers = request_headers(str(gateway), tls=tls is not None)
-            session = Session(link, headers, init, self.receivers)
+            session = Session(link, headers, init, self.receivers, self.context.stats.faults)
             end = LinkEnd(LinkFault.CLOSED, "")
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._attend, gateway, link, session)

@@ -38,6 +38,9 @@ class EndCollector(Collector):
         resumes = _counter("resumes", "Times that a tunnel carried on after a lost path.")
         resumes.add_metric([], context.stats.resumes)
         yield from (pump, connected, reconnects, resumes)
+        faults = _counter("faults", "Exceptions that each reset one tunnel or request.")
+        faults.add_metric([], context.stats.faults.count)
+        yield faults
         yield from _outcomes(context.stats)
         yield from _traffic(context.stats)
         yield from _proxies(context.dialler)

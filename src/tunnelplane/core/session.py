@@ -8,6 +8,7 @@ from typing import Final, Protocol
 import trio
 from google.protobuf.message import DecodeError
 
+from tunnelplane.core.faults import END_FAILED, Faults
 from tunnelplane.core.pump import Link
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -27,7 +28,7 @@ class Exchange(Protocol):
         """A message with its id that no endpoint or route took."""
 
     def on_session_end(self, close: closes.Close) -> None:
-        """Its claim has already been released."""
+        """It has lost its path, or has raised. Its claim has already been released."""
 
 
 # What starts a tunnel or a request at a terminator.
@@ -50,7 +51,12 @@ class Session:
     """An end's logged-in stream to a gateway. It hands each message to whoever has its id."""
 
     def __init__(
-        self, link: Link, headers: Headers, init: pb.InitConnection, receivers: Receivers
+        self,
+        link: Link,
+        headers: Headers,
+        init: pb.InitConnection,
+        receivers: Receivers,
+        faults: Faults,
     ) -> None:
         self.ack = pb.ConnectionAck()
         # Whether the gateway has the extension. If not, a stamp may be a caller's forgery.
@@ -68,6 +74,7 @@ class Session:
         self.status: Status | None = None
         self.detail = ""
         self._receivers = receivers
+        self._faults = faults
         self._exchanges: dict[str, Exchange] = {}
         # The ids that cannot move to another session, and those who wait until there are none.
         self._unresumable: set[str] = set()
@@ -129,7 +136,21 @@ class Session:
             self.fail("the gateway sent a malformed message")
             return
         kind = message.WhichOneof("payload") or ""
-        if exchange := self._exchanges.get(message_id(message, kind)):
+        id = message_id(message, kind)
+        try:
+            self._dispatch(id, kind, message)
+        except Exception:
+            self._faults.contain(self._reset_exchange, id)
+
+    def _reset_exchange(self, id: str) -> None:
+        if id:
+            self.send_close(id, END_FAILED)
+        if exchange := self._exchanges.get(id):
+            self.release(id)
+            exchange.on_session_end(END_FAILED)
+
+    def _dispatch(self, id: str, kind: str, message: pb.DownstreamMessage) -> None:
+        if exchange := self._exchanges.get(id):
             exchange.on_message(message)
         elif kind == "tunnel_data":
             if request := _read_open(message.tunnel_data):
@@ -166,7 +187,10 @@ class Session:
         self._emptied.unpark_all()
         exchanges, self._exchanges = self._exchanges, {}
         for exchange in exchanges.values():
-            exchange.on_session_end(close)
+            try:
+                exchange.on_session_end(close)
+            except Exception:
+                self._faults.contain(exchange.on_session_end, END_FAILED)
 
     def _on_opening(self, opening: Opening) -> None:
         if self._receivers.depths:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Final, NamedTuple, Protocol
 
+from tunnelplane.core.faults import Faults
 from tunnelplane.core.pump import Endpoint, EndpointCounts
 from tunnelplane.histogram import Histogram
 from tunnelplane.wire.closes import Close
@@ -60,6 +61,7 @@ class Stats:
     def __init__(self) -> None:
         self.reconnects = 0
         self.resumes = 0
+        self.faults = Faults()
         # By role, protocol and result.
         self.opens: Counter[tuple[str, str, str]] = Counter()
         # By role, protocol and reason.

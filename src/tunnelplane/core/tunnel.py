@@ -10,6 +10,7 @@ import trio
 
 from tunnelplane.core.channel import Channel, close_for
 from tunnelplane.core.context import Context
+from tunnelplane.core.faults import END_FAILED
 from tunnelplane.core.pump import Ending, EndpointCounts, EndpointOptions, Framing
 from tunnelplane.core.session import Session
 from tunnelplane.core.stats import Labels
@@ -271,6 +272,12 @@ class Tunnel(Channel):
 
     def wake(self) -> None:
         super().wake()
+        try:
+            self._check_endpoint()
+        except Exception:
+            self._context.stats.faults.contain(self.reset, END_FAILED)
+
+    def _check_endpoint(self) -> None:
         if self._role is None:
             return
         if (end := self.endpoint.end) is None:
@@ -301,6 +308,12 @@ class Tunnel(Channel):
             self._end(STOPPED if close.is_normal else close)
 
     def _on_timer(self) -> None:
+        try:
+            self._check_time()
+        except Exception:
+            self._context.stats.faults.contain(self.reset, END_FAILED)
+
+    def _check_time(self) -> None:
         now = trio.current_time()
         if self.endpoint.end:
             self.wake()

@@ -6,6 +6,7 @@ from google.protobuf.message import DecodeError
 
 from tunnelplane.bypass.decision import DATA, FRAME_TYPES
 from tunnelplane.cluster.brokers import Broker
+from tunnelplane.core.faults import GATEWAY_FAILED
 from tunnelplane.gateway.catalogs import Catalogs
 from tunnelplane.gateway.messages import Messages, send_error
 from tunnelplane.gateway.metrics import GatewayMetrics
@@ -13,6 +14,7 @@ from tunnelplane.gateway.opener import Opener
 from tunnelplane.gateway.policy import Action
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
+from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import Close, CloseKind
 from tunnelplane.wire.grpc import Code, Status
 from tunnelplane.wire.ids import ID_FIELDS, message_id
@@ -30,32 +32,26 @@ class Dispatcher:
     _catalogs: Catalogs
     _metrics: GatewayMetrics
 
-    def _refuse(self, session: Session, error: OverLimit) -> None:
-        """End only the tunnel or request that the message belongs to."""
-        stub, kind = error.stub, error.stub.WhichOneof("payload") or ""
-        is_http = kind.startswith("proxy_http")
-        close_kind = CloseKind.REQUEST_TOO_LARGE if is_http else CloseKind.ERROR
-        close = Close(close_kind, error.cause, error.remedy)
-        if (tunnel := session.find(message_id(stub, kind))) is not None:
-            tunnel.reset(close)
-        elif kind == "tunnel_open":
-            self._opener.refuse(session, Action.of_open(stub.tunnel_open), close)
-        elif kind == "proxy_http_request":
-            self._opener.refuse(session, Action.of_request(stub.proxy_http_request), close)
-        else:
-            request_id = getattr(getattr(stub, kind), "request_id", "") if kind else ""
-            send_error(session, "ERR_INVALID_ARGUMENT", close.detail, request_id)
-
     def on_message(self, session: Session, item: bytes) -> None:
         try:
             message = parse_upstream(item)
         except OverLimit as error:
-            self._refuse(session, error)
+            is_http = (error.stub.WhichOneof("payload") or "").startswith("proxy_http")
+            close_kind = CloseKind.REQUEST_TOO_LARGE if is_http else CloseKind.ERROR
+            self._refuse(session, error.stub, Close(close_kind, error.cause, error.remedy))
             return
         except DecodeError:
             session.end(Status(Code.INVALID_ARGUMENT, "a message is malformed"))
             return
         kind = message.WhichOneof("payload") or ""
+        try:
+            self._dispatch(session, kind, message, item)
+        except Exception:
+            self._metrics.faults.contain(self._refuse, session, message, GATEWAY_FAILED)
+
+    def _dispatch(
+        self, session: Session, kind: str, message: pb.UpstreamMessage, item: bytes
+    ) -> None:
         self._broker.begin_batch()
         try:
             if field := ID_FIELDS.get(kind):
@@ -80,3 +76,17 @@ class Dispatcher:
                 self._messages.take(session, kind, message, item)
         finally:
             self._broker.end_batch()
+
+    def _refuse(self, session: Session, message: pb.UpstreamMessage, close: Close) -> None:
+        """End only the tunnel or request that the message belongs to."""
+        kind = message.WhichOneof("payload") or ""
+        if (tunnel := session.find(message_id(message, kind))) is not None:
+            tunnel.reset(close)
+        elif kind == "tunnel_open":
+            self._opener.refuse(session, Action.of_open(message.tunnel_open), close)
+        elif kind == "proxy_http_request":
+            self._opener.refuse(session, Action.of_request(message.proxy_http_request), close)
+        else:
+            request_id = getattr(getattr(message, kind), "request_id", "") if kind else ""
+            code = "ERR_INTERNAL" if close is GATEWAY_FAILED else "ERR_INVALID_ARGUMENT"
+            send_error(session, code, close.detail, request_id)

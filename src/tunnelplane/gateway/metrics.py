@@ -8,6 +8,7 @@ from typing import Final
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from tunnelplane.core.faults import Faults
 from tunnelplane.gateway.policy import Principal
 from tunnelplane.gateway.views import ServiceView
 from tunnelplane.histogram import Histogram, collect_histograms
@@ -51,6 +52,7 @@ class GatewayMetrics:
         self.reloads = {"applied": 0, "failed": 0}
         self.links_dropped = {"no_login": 0, "too_many": 0, "silent": 0}
         self.reconnects = self.unaudited_refusals = 0
+        self.faults = Faults()
         self.open_seconds = {name: Histogram(_OPEN_BUCKETS) for name in _PROTOCOLS}
         self.tallies: dict[tuple[str, str], Tally] = {}
         self._logins: Counter[tuple[str, str, str]] = Counter()
@@ -97,6 +99,11 @@ class GatewayMetrics:
             ("reloads", "Reloads of the file.", "result", self.reloads),
         ):
             yield _counter(_PREFIX + name, meaning, (label,), {(k,): counts[k] for k in counts})
+        yield CounterMetricFamily(
+            _PREFIX + "faults",
+            "Exceptions that each reset one tunnel or request.",
+            self.faults.count,
+        )
         yield CounterMetricFamily(
             _PREFIX + "reconnects", "Logins that named an earlier session.", self.reconnects
         )

@@ -25,13 +25,10 @@ from tunnelplane.gateway.translation.translator import By, EndInfo, Translator
 from tunnelplane.gateway.translation.tunnels import TunnelTranslator
 from tunnelplane.gateway.tunnel import CallerSide, State, Tunnel
 from tunnelplane.gateway.tunnel_table import TunnelTable
-from tunnelplane.logs import get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import Close
 from tunnelplane.wire.limits import MAX_ID_BYTES
-
-log = get_logger(__name__)
 
 # Opens and requests that wait for their decision. A client may resume this many at once.
 MAX_DECIDING: Final = 16_384
@@ -40,7 +37,6 @@ MAX_TUNNELS_FOR_REQUESTS: Final = 32_768
 
 _DUPLICATE_ID: Final = closes.error("duplicate tunnel_id", "give each tunnel and request a new id")
 _STOPPED: Final = closes.path_lost("the gateway has stopped")
-_FAILED: Final = closes.error("the gateway has failed", "see the gateway's log")
 _INSTANCE_GONE: Final = Close(
     closes.CloseKind.UNAVAILABLE, "the instance has just disconnected", "try again", path_lost=True
 )
@@ -113,7 +109,7 @@ class Opener:
         try:
             self._start(tunnel, side, opening)
         except Exception:
-            _fail(tunnel)
+            self._tunnels.on_fault(tunnel)
 
     def take_remote_open(self, sender: str, envelope: Open) -> None:
         """Take an open that another gateway has admitted, for a terminator on this one."""
@@ -154,7 +150,7 @@ class Opener:
         except LoginRefused as refusal:
             _refuse_tunnel(tunnel, side.action, closes.denied(refusal.cause, refusal.remedy))
         except Exception:
-            _fail(tunnel)
+            self._tunnels.on_fault(tunnel)
         except BaseException:
             tunnel.reset(_STOPPED)
             raise
@@ -215,11 +211,6 @@ def _why_busy(side: CallerSide) -> Close | None:
     else:
         return None
     return closes.unavailable(cause, "wait until some have ended")
-
-
-def _fail(tunnel: Tunnel) -> None:
-    log.exception("cannot open a tunnel or request", caller=tunnel.translator.caller.topic)
-    tunnel.reset(_FAILED)
 
 
 def _refuse_tunnel(tunnel: Tunnel, action: Action, close: Close) -> None:

@@ -6,6 +6,7 @@ from typing import Final, Protocol
 
 import trio
 
+from tunnelplane.core.faults import GATEWAY_FAILED
 from tunnelplane.core.floods import Allowance
 from tunnelplane.core.pump import Outlet, Stream
 from tunnelplane.gateway.links import ClientLink
@@ -156,7 +157,10 @@ class Session:
         self.ended = True
         self._on_end(self)
         for id, tunnel in list(self._tunnels.items()):
-            tunnel.on_session_end(id)
+            try:
+                tunnel.on_session_end(id)
+            except Exception:
+                self.link.links.metrics.faults.contain(tunnel.reset, GATEWAY_FAILED)
         self.stream.finish(status.to_trailers())
         self.done.set()
         cause = status.message or "the client left"

@@ -66,6 +66,9 @@ class TunnelOwner(Protocol):
 
     def on_answer(self, side: CallerSide, http_status: int) -> None: ...
 
+    def on_fault(self, tunnel: "Tunnel") -> None:
+        """Handling it has raised the present exception."""
+
     def on_end(self, tunnel: "Tunnel", outcome: Outcome | None) -> None:
         """It is now FLUSHING. Only the caller's gateway has an outcome."""
 
@@ -217,6 +220,13 @@ class Tunnel:
     # For its legs
 
     def deliver(self, leg: Leg, message: pb.UpstreamMessage) -> None:
+        # The broker calls this, maybe for another gateway, and so outside the dispatcher.
+        try:
+            self._deliver(leg, message)
+        except Exception:
+            self._owner.on_fault(self)
+
+    def _deliver(self, leg: Leg, message: pb.UpstreamMessage) -> None:
         kind = message.WhichOneof("payload") or ""
         if self.state is State.OPENING and self.caller_side and _is_answer(kind, message):
             self._move_to(State.OPEN)

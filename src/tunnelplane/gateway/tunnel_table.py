@@ -10,6 +10,7 @@ import trio
 
 from tunnelplane.bypass.leg_table import LegTable
 from tunnelplane.core.budget import Budgets
+from tunnelplane.core.faults import GATEWAY_FAILED
 from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.metrics import GatewayMetrics
@@ -84,6 +85,9 @@ class TunnelTable:
         if http_status == 429 and self._in_force.config.compliance.cooldown_on_http_429:
             self._cool_down(side)
 
+    def on_fault(self, tunnel: Tunnel) -> None:
+        self._metrics.faults.contain(tunnel.reset, GATEWAY_FAILED)
+
     def on_end(self, tunnel: Tunnel, outcome: Outcome | None) -> None:
         self._live.remove(tunnel)
         self._flushing.append(tunnel)
@@ -126,13 +130,19 @@ class TunnelTable:
         """Once a second: end what has expired, and free what has flushed."""
         unix_now, now = time.time(), self.legs.now()
         for tunnel in list(self._timed):
-            side, translator, leg = tunnel.caller_side, tunnel.translator, tunnel.first_leg
-            if side and side.permit and side.permit.expires_at <= unix_now:
-                self._recheck(tunnel, unix_now)
-            is_due = translator.deadline is not None and translator.deadline <= now
-            if is_due and not leg.ended and (ending := translator.on_deadline(leg)):
-                tunnel.close(leg, *ending)
+            try:
+                self._check_time(tunnel, unix_now, now)
+            except Exception:
+                self.on_fault(tunnel)
         self._free_flushed()
+
+    def _check_time(self, tunnel: Tunnel, unix_now: float, now: float) -> None:
+        side, translator, leg = tunnel.caller_side, tunnel.translator, tunnel.first_leg
+        if side and side.permit and side.permit.expires_at <= unix_now:
+            self._recheck(tunnel, unix_now)
+        is_due = translator.deadline is not None and translator.deadline <= now
+        if is_due and not leg.ended and (ending := translator.on_deadline(leg)):
+            tunnel.close(leg, *ending)
 
     def _free_flushed(self) -> None:
         self._flushing = [tunnel for tunnel in self._flushing if not tunnel.free_if_flushed()]

@@ -9,7 +9,11 @@ import trio
 
 from testbed.certificates import make_certificate
 from tests.core.pump.peer import until
+from tests.core.pump.rig import Side, open_rig
+from tunnelplane.core import floods
+from tunnelplane.core.native import link as native_link
 from tunnelplane.core.pump import LinkFault
+from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.net.tls import (
     TlsError,
     TlsSettings,
@@ -196,3 +200,29 @@ async def test_taking_any_client_certificate_makes_h2_mandatory(rig, settings, f
     assert await side.fault() == LinkFault.TLS
     with pytest.raises(TlsError):
         rig.pump.tls_context(replace(lenient, key=files["client"][1].read_text()))
+
+
+@pytest.mark.parametrize(("records_per_key", "fault"), [(20, None), (1, LinkFault.LIMIT)])
+async def test_key_updates_are_followed_until_they_are_a_flood(
+    pump, settings, monkeypatch, records_per_key, fault
+):
+    """The client's pump is the native one, which updates its keys after that many records."""
+    # The server's session tickets count at the client, which would otherwise give up first.
+    monkeypatch.setattr("tunnelplane.core.portable.tls.EMPTY_RECORD_BURST", 50)
+    async with open_pump("native") as native, open_rig(native) as rig:
+        ours, theirs = rig.tcp_pair()
+        server = Side(
+            rig, pump, theirs, server=True, tls=pump.tls_context(settings(True, "server"))
+        )
+        monkeypatch.setattr(native_link, "RECORDS_PER_KEY", records_per_key)
+        tls = native.tls_context(settings(False, None, "ca"))
+        client = Side(rig, native, ours, server=False, tls=tls)
+        await until(lambda: client.handler.headers)
+        for _ in range(3 * floods.EMPTY_RECORD_BURST):
+            client.stream.send(b"ping")
+            await until(lambda: server.end or client.end or server.handler.messages)
+            if server.end or client.end:
+                await server.fault()
+                break
+            assert server.handler.messages.pop() == b"ping"
+        assert (server.end and server.end.fault) == fault
