@@ -20,6 +20,7 @@ LOOPBACK = "127.0.0.1"
 TUNNELPLANE = str(Path(sys.executable).with_name("tunnelplane"))
 PATIENCE = 30.0  # Seconds. Only a failing test waits this long, so it can suit a busy machine.
 # Those of whoever runs us. Only a build that downloads packages is given them.
+NO_WAIT = "TUNNELPLANE_RECONNECT_WAIT_MS"  # The tests set it to 0.
 PROXY_VARIABLES = {name: os.environ[name] for name in os.environ if name.lower().endswith("_proxy")}
 _PORTS = random.SystemRandom()  # Not seeded: tests that run side by side must pick different ones.
 
@@ -71,6 +72,8 @@ def environment(extra=None):
     prefixes = ("TUNNELPLANE_", "AETHER_", "PROXY_SIDECAR_", "PG", "REDISCLI_")
     prefixes += ("PYTHONDONTWRITEBYTECODE",)  # Or each child would compile the package again.
     kept = {name: value for name, value in os.environ.items() if not name.startswith(prefixes)}
+    if NO_WAIT in os.environ:
+        kept[NO_WAIT] = os.environ[NO_WAIT]
     return {name: kept[name] for name in kept.keys() - PROXY_VARIABLES} | (extra or {})
 
 

@@ -7,7 +7,7 @@ import pytest
 from xdist.scheduler import LoadFileScheduling
 
 from testbed import servers, web
-from testbed.processes import PROXY_VARIABLES
+from testbed.processes import NO_WAIT, PROXY_VARIABLES
 from testbed.sockets import Listener
 from testbed.stack import PUMP_MIXES, Stack
 
@@ -74,6 +74,20 @@ def _no_profiles(tmp_path_factory, monkeypatch):
     """A profile of whoever runs us would point the commands at a real gateway."""
     unused = tmp_path_factory.getbasetemp() / "config" / secrets.token_hex(8)
     monkeypatch.setenv("XDG_CONFIG_HOME", str(unused))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_wait_for_absent_services():
+    """A test's gateway is always in its first seconds, when such an open would wait for 3 s."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(NO_WAIT, "0")
+        yield
+
+
+@pytest.fixture
+def reconnect_wait(monkeypatch):
+    """The gateways that start from now on let opens wait, as a user's do."""
+    monkeypatch.delenv(NO_WAIT)
 
 
 @pytest.fixture(scope="module", params=["portable", "native"])

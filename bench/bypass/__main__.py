@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from bench.bypass import report
+from bench.bypass import every_gateway, report
 from bench.bypass.bare import bare_rate
 from bench.bypass.site import Site, open_site
 from bench.bypass.sweep import POINTS, Point, Sample, measure
@@ -74,7 +74,7 @@ def main(
     interval: float,
     reports: int | None,
 ) -> None:
-    """Measure the bypass on two gateways, RabbitMQ and Redis, all started here on loopback."""
+    """Measure the bypass on gateways, RabbitMQ and Redis, all started here on loopback."""
     if addresses:
         watch(addresses, interval, reports)
         return
@@ -82,8 +82,11 @@ def main(
     output.mkdir(parents=True, exist_ok=True)
     start = time.monotonic()
     progress("starting RabbitMQ, Redis, two gateways and their clients")
-    with RabbitMQ() as rabbitmq, Redis() as redis, open_site(pump, rabbitmq, redis) as site:
-        summary = sweep(site, pump, rounds, seconds)
+    with RabbitMQ() as rabbitmq, Redis() as redis:
+        with open_site(pump, rabbitmq, redis) as site:
+            summary = sweep(site, pump, rounds, seconds)
+        progress("three gateways and --every-gateway, through a rolling restart")
+        summary["targets"] += report.to_json(every_gateway.measure(pump, rabbitmq, redis, seconds))
     text = report.markdown(summary)
     (output / "results.json").write_text(json.dumps(summary, indent=2) + "\n")
     (output / "results.md").write_text(text, encoding="utf-8")

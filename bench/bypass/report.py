@@ -9,6 +9,8 @@ from bench.chart import box, text
 from bench.report import Json, describe_machine
 
 FORMAT_VERSION = 1
+# A title, a value, and how it must compare with a bound.
+Verdict = tuple[str, float, str, float]
 RATE_COLUMNS = {
     "expected": "Expected",
     DATA: "`tunnel_data`",
@@ -74,6 +76,10 @@ def judge(points: Json, bare: float) -> list[Json]:
             0.5,
         ),
     )
+    return to_json(targets)
+
+
+def to_json(targets: Iterable[Verdict]) -> list[Json]:
     return [
         {
             "title": title,

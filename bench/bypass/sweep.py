@@ -7,6 +7,7 @@ from bench.bypass import traffic
 from bench.bypass.rates import ACK, CHUNK, DATA, Frames, hit_percent, scrape
 from bench.bypass.site import ANY_FAR, ANY_OF_BOTH, FAR, NEAR, Site
 from testbed.cluster import set_bypass
+from testbed.cluster_servers import RabbitMQ
 from testbed.processes import wait_until
 from testbed.sockets import KIB
 
@@ -73,13 +74,13 @@ def count_frames(site: Site) -> Frames:
     return scrape(gateway.admin_address for gateway in site.cluster.gateways)
 
 
-def settled_messages(site: Site) -> int:
+def settled_messages(rabbitmq: RabbitMQ) -> int:
     """RabbitMQ's count, once all that was under way has passed."""
-    counts = [site.rabbitmq.messages()]
+    counts = [rabbitmq.messages()]
 
     def is_still() -> bool:
         time.sleep(0.1)
-        counts.append(site.rabbitmq.messages())
+        counts.append(rabbitmq.messages())
         return counts[-1] == counts[-2]
 
     wait_until(is_still, "RabbitMQ to fall quiet")
@@ -88,7 +89,7 @@ def settled_messages(site: Site) -> int:
 
 def measure_messages(site: Site, point: Point, ports: list[int], seconds: float) -> Sample:
     with traffic.open_tunnels(ports * TUNNELS_PER_LANE) as tunnels:
-        messages, before = settled_messages(site), count_frames(site)
+        messages, before = settled_messages(site.rabbitmq), count_frames(site)
         p50, p99 = traffic.round_trips(tunnels, point.frame_bytes, seconds)
         rate = traffic.exchange(tunnels, point.frame_bytes, seconds)
         messages = site.rabbitmq.messages() - messages
@@ -117,11 +118,11 @@ def measure_bulk(site: Site, point: Point, ports: list[int], seconds: float) -> 
         return {key: sum(each.cpu_seconds() for each in part) for key, part in parts.items()}
 
     with traffic.open_tunnels(ports, traffic.ECHO if point.slow_reader else b"\0") as tunnels:
-        messages, before = settled_messages(site), count_frames(site)
+        messages, before = settled_messages(site.rabbitmq), count_frames(site)
         # RabbitMQ's count comes from a lap of its own: asking is too slow to be inside the timed
         # one, and that ends with the closes, which always cross RabbitMQ.
         load(tunnels, seconds / 2)
-        messages = settled_messages(site) - messages
+        messages = settled_messages(site.rabbitmq) - messages
         cpu, start = cpu_seconds(), time.perf_counter()
         moved = load(tunnels, seconds)
         traffic.finish(tunnels)

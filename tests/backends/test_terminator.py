@@ -192,7 +192,8 @@ def suspended(scene):
 
 
 @both_pumps
-async def test_suspended_tunnels_hold_no_more_sockets_than_the_quota(tmp_path, pump):
+async def test_suspended_tunnels_hold_no_more_sockets_than_the_quota(tmp_path, pump, monkeypatch):
+    monkeypatch.setattr(tunnel_table, "KEPT_SECONDS", 0)
     async with open_scene(tmp_path, pump, quota_of(3)) as scene:
         live, live_backend = await scene.open()
         backends = []
@@ -205,6 +206,22 @@ async def test_suspended_tunnels_hold_no_more_sockets_than_the_quota(tmp_path, p
         assert len(suspended(scene)) == 2
         await live.send_all(b"x")
         assert await live_backend.receive_some() == b"x"
+
+
+async def test_a_new_tunnel_waits_for_a_place_that_is_kept_for_a_resume(tmp_path, monkeypatch):
+    monkeypatch.setattr(tunnel_table, "KEPT_SECONDS", 600)
+    async with open_scene(tmp_path, "portable", quota_of(2)) as scene:
+        live, _ = await scene.open()
+        await lose_path(scene, (await scene.open())[0])
+        monkeypatch.setattr(tunnel_table, "ROOM_WAIT_SECONDS", 0)
+        with pytest.raises(QuotaError, match="wait to resume"):
+            await scene.open()
+        monkeypatch.setattr(tunnel_table, "ROOM_WAIT_SECONDS", 600)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(scene.open)
+            await eventually(lambda: len(scene.service.context.tunnels) == 3)
+            live.release()
+        assert len(suspended(scene)) == 1
 
 
 async def test_a_full_quota_of_tunnels_resumes_and_none_is_then_displaced(tmp_path):

@@ -4,12 +4,14 @@ import pytest
 import trio
 from msgspec.structs import replace
 
+from testbed.parts import eventually
 from testbed.processes import LOOPBACK
 from testbed.sockets import closed_port
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.gateway import GatewayConfig
-from tunnelplane.core.connection import backoff, open_connection
+from tunnelplane.core.backoff import backoff
+from tunnelplane.core.connection import open_connection
 from tunnelplane.core.connection_settings import Settings
 from tunnelplane.gateway.server import open_gateway
 from tunnelplane.wire.errors import UnavailableError
@@ -105,3 +107,19 @@ async def test_cancelling_the_block_still_tells_the_gateway():
                 await trio.sleep_forever()
         assert session.status is not None
         assert not gateway.sessions
+
+
+async def test_every_gateway_gets_a_link_and_the_drain():
+    async with (
+        open_gateway(CONFIG, dev=True) as first,
+        open_gateway(CONFIG, dev=True) as second,
+    ):
+        # The gateway that is listed twice refuses the second link, and keeps the first.
+        addresses = first.address, second.address, first.address
+        settings = plain(*addresses, identity=parse_topic("sv::a::1"), every_gateway=True)
+        async with open_connection(settings) as connection:
+            await eventually(lambda: len(connection.sessions) == 2)
+            connection.announce_drain()
+            await eventually(lambda: all(s.draining for s in (*first.sessions, *second.sessions)))
+            assert connection.context.stats.reconnects == 0
+        assert not first.sessions and not second.sessions

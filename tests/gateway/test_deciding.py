@@ -104,9 +104,9 @@ async def test_no_route_stands_while_frames_from_before_the_login_are_replayed(r
     allowances, on_message = [], Dispatcher.on_message
     release, claim = trio.Event(), node.registry.claim
 
-    async def claim_later(*arguments):
+    async def claim_later(*arguments, **options):
         await release.wait()
-        return await claim(*arguments)
+        return await claim(*arguments, **options)
 
     def record(self, session, item):
         on_message(self, session, item)

@@ -95,3 +95,29 @@ async def test_the_deadline_runs_only_while_there_is_no_proof(autojump_clock, nu
 )
 def test_a_source_is_an_ipv4_address_or_an_ipv6_network(host, source):
     assert source_of(host) == source
+
+
+async def test_a_crowd_is_served_a_few_in_each_turn_and_the_rest_are_turned_away(nursery):
+    server = Server(nursery, unproven=20, fair_chance_seconds=60, starts_per_turn=2)
+    crowd = [SocketFrom("crowd") for _ in range(30)]
+    for sock in crowd:
+        server.listener.accept(sock)
+    assert are_open(*crowd) == [True] * 20 + [False] * 10
+    await trio.lowlevel.checkpoint()
+    await trio.lowlevel.checkpoint()
+    assert len(server.accepted) <= 4
+    await trio.testing.wait_all_tasks_blocked()
+    assert set(server.accepted) == set(crowd[:20])
+
+
+async def test_a_queued_connection_gives_way_to_another_source_or_to_time(mock_clock, nursery):
+    server = Server(nursery, unproven=3, starts_per_turn=1, queue_seconds=5)
+    crowd, other = [SocketFrom("crowd") for _ in range(3)], SocketFrom("other")
+    for sock in crowd:
+        server.listener.accept(sock)
+    mock_clock.jump(6)
+    server.listener.accept(other)
+    assert are_open(*crowd, other) == [False, True, True, True]
+    await trio.testing.wait_all_tasks_blocked()
+    assert list(server.accepted) == [other]
+    assert are_open(*crowd) == [False] * 3

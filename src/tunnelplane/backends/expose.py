@@ -4,6 +4,8 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
+import trio
+
 from tunnelplane.backends.catalog import CatalogAnnouncer
 from tunnelplane.backends.terminator import Terminator
 from tunnelplane.config.backend import Backend, parse_backend_spec
@@ -53,4 +55,6 @@ async def expose(
 async def drain(connection: Connection, terminator: Terminator, seconds: float) -> None:
     """Have new work sent elsewhere, and let the old finish."""
     connection.announce_drain()
+    # The opens that gateways sent here before they knew are still served.
+    await trio.sleep(max((session.crossing_seconds for session in connection.sessions), default=0))
     await terminator.drain(seconds)

@@ -109,6 +109,9 @@ class Terminator:
                 return refusal
         end = TerminatorEnd(self._context, session, request, choice, self.table)
         self._ends[end.tunnel] = end
+        if self.table.queue(stamp, end.tunnel):
+            self._nursery.start_soon(self._dial, end, request, None)
+            return None
         try:
             sock = self._context.dialler.start_dial(end.backend)
         except Exception:
@@ -134,7 +137,9 @@ class Terminator:
         """The task of a dial that has to wait. A WebSocket keeps it to its end."""
         sock = None
         try:
-            if end.backend.kind == "ws":
+            if refusal := await self.table.wait_for_place(request.stamp, end.tunnel):
+                end.refuse(refusal)
+            elif end.backend.kind == "ws":
                 from tunnelplane.backends.websocket import join_websocket
 
                 await join_websocket(end, request)

@@ -34,8 +34,15 @@ def _instance(name: Topic, suffix: str = "") -> Topic:
 @click.command("expose")
 @click.argument("name", metavar="NAME[::INSTANCE]", type=Parsed("NAME", _parse_name))
 @click.argument("specs", metavar="[HINT=]URL...", nargs=-1, required=True)
+@click.option(
+    "--every-gateway",
+    is_flag=True,
+    envvar="TUNNELPLANE_EVERY_GATEWAY",
+    show_envvar=True,
+    help="Keep a link to each gateway, so that no tunnel's data crosses the broker.",
+)
 @link_options
-def command(name: Topic, specs: tuple[str, ...], **values: Any) -> None:
+def command(name: Topic, specs: tuple[str, ...], every_gateway: bool, **values: Any) -> None:
     """Offer local services as sv::NAME, with no byte or idle limit.
 
     A URL starts with tcp, udp, ws, wss, http, https or unix (HTTP on a socket).
@@ -48,7 +55,7 @@ def command(name: Topic, specs: tuple[str, ...], **values: Any) -> None:
         backends = parse_backends(specs)
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="[HINT=]URL") from None
-    settings = options.settings()
+    settings = replace(options.settings(), every_gateway=every_gateway)
     if not options.identity and name.is_wildcard:
         settings = replace(
             settings,

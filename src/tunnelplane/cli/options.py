@@ -164,6 +164,7 @@ class LinkOptions:
         settings = Settings(
             gateways=self.gateway,
             credentials=lambda: {"api_key": read_secret(key_file)} if key_file else {},
+            key_is_in_file=bool(key_file),
             identity=self.identity,
             insecure=self.insecure,
             ca=self.ca,

@@ -30,6 +30,7 @@ class ConnectOptions(TypedDict, total=False):
     identity: str | None
     resume_grace: float
     keepalive: float
+    every_gateway: bool
 
 
 class TunnelOptions(TypedDict, total=False):
@@ -71,6 +72,10 @@ def make_settings(gateway: str | Iterable[str], options: ConnectOptions) -> Sett
         raise ValueError("insecure turns TLS off: leave it out, or ca and cert")
     identity = parse_topic(name.strip()) if (name := options.get("identity")) else None
     init_for_topic(identity)
+    if not isinstance(every_gateway := options.get("every_gateway", False), bool):
+        raise TypeError("every_gateway must be True or False")
+    if every_gateway and identity is None:
+        raise ValueError("every_gateway needs a name: give identity='sv::NAME::INSTANCE'")
     grace = options.get("resume_grace", DEFAULT_RESUME_GRACE_SECONDS)
     gateways = list(gateway) if isinstance(gateway, Iterable) else [gateway]
     if not all(isinstance(each, str) for each in gateways):
@@ -80,6 +85,8 @@ def make_settings(gateway: str | Iterable[str], options: ConnectOptions) -> Sett
             gateway if isinstance(gateway, str) else ",".join(gateways)
         ),
         credentials=lambda: {"api_key": read_secret(key_file)} if key_file else inline,
+        key_is_in_file=bool(key_file),
+        every_gateway=every_gateway,
         identity=identity,
         insecure=options.get("insecure", False),
         ca=_file(options.get("ca")),

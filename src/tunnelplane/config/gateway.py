@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from tunnelplane.config.document import Document
 
 MAX_GRANT_CHAIN = 16
+# Less than a caller waits for the answer to a resume.
+MAX_RECONNECT_WAIT_MS = 8000
 DEFAULT_STORE = "tunnelplane.db"
 
 
@@ -108,6 +110,8 @@ class GatewayConfig(Section, frozen=True, kw_only=True):
     scheduling: Scheduling = Scheduling()
     compliance: Compliance = Compliance()
     drain_timeout_ms: DrainTimeout = DRAIN_TIMEOUT_MS
+    # How long an open waits for a service that is reconnecting. 0: it is refused at once.
+    reconnect_wait_ms: Annotated[int, integer(0, MAX_RECONNECT_WAIT_MS)] = 3000
 
 
 def load_gateway_config(path: str | os.PathLike[str]) -> GatewayConfig:
@@ -141,6 +145,9 @@ def with_environment(config: GatewayConfig) -> GatewayConfig:
     if variable("AETHER_PROXY_LOCAL_BYPASS_DISABLED", parse_bool):
         proxy = replace(config.quotas.proxy, local_bypass_enabled=False)
         config = replace(config, quotas=replace(config.quotas, proxy=proxy))
+    wait_ms = variable("TUNNELPLANE_RECONNECT_WAIT_MS", integer(0, MAX_RECONNECT_WAIT_MS))
+    if wait_ms is not None:
+        config = replace(config, reconnect_wait_ms=wait_ms)
     return replace(config, drain_timeout_ms=drain_timeout_ms(config.drain_timeout_ms))
 
 

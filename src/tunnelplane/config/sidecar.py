@@ -67,6 +67,8 @@ class GatewayLink(Section, frozen=True, kw_only=True):
         name="address", default=(Address("127.0.0.1", 50051),)
     )
     resume_grace_ms: Annotated[int, integer(0, MAX_RESUME_GRACE_MS)] = 60_000  # 0: no resume
+    keepalive_ms: Annotated[int, integer(100, MAX_RESUME_GRACE_MS)] = 7000
+    every: bool = False  # a link to each address
     insecure: bool = False  # plaintext, whatever `tls` holds
     api_key: Annotated[str, Secret] = ""
     api_key_path: Path | None = None
@@ -166,6 +168,10 @@ def _load(document: "Document") -> SidecarConfig:
     config = decode(document, SidecarConfig, strict=False)
     _check_gateway(document, config.gateway)
     _check_surfaces(document, config)
+    if config.gateway.every and not config.terminator.enabled:
+        raise document.error(
+            ("gateway", "every"), "is for a terminator", "enable it, or remove this"
+        )
     names = (backend.name for backend in config.terminator.backends)
     require_unique(document, ("terminator", "backends"), "name", names)
     try:

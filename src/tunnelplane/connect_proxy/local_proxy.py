@@ -13,7 +13,7 @@ import trio
 from tunnelplane.config.addresses import Address
 from tunnelplane.connect_proxy.destinations import parse_destination
 from tunnelplane.connect_proxy.streams import Watcher
-from tunnelplane.core.connection import CONNECT_SECONDS
+from tunnelplane.core.connection_attempt import CONNECT_SECONDS
 from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS
 from tunnelplane.core.keepalive import run_with_keepalive
 from tunnelplane.core.pump import Link, Pump, TlsContext

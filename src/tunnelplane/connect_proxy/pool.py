@@ -14,7 +14,7 @@ from tunnelplane.connect_proxy.config import PolicySection
 from tunnelplane.connect_proxy.database import Database, DatabaseError
 from tunnelplane.connect_proxy.permissions import Candidate
 from tunnelplane.connect_proxy.subjects import CertificateHolder
-from tunnelplane.core.connection import backoff
+from tunnelplane.core.backoff import backoff
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
 

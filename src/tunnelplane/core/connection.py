@@ -1,9 +1,12 @@
 """Keeping one session with a gateway, through its failures."""
 
+import math
 import random
+import secrets
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from functools import lru_cache
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Final
 
 import trio
@@ -11,49 +14,56 @@ import trio
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.proxies import proxy_from_environment
-from tunnelplane.core.connection_failures import explain, unreachable
+from tunnelplane.core.backoff import backoff
+from tunnelplane.core.connection_attempt import FLUSH_SECONDS, Attempt
+from tunnelplane.core.connection_failures import unreachable
 from tunnelplane.core.connection_settings import Settings
 from tunnelplane.core.context import Context
-from tunnelplane.core.keepalive import run_with_keepalive
-from tunnelplane.core.pump import Link, LinkEnd, LinkFault, TlsContext
+from tunnelplane.core.pump import TlsContext
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.core.session import Receivers, Session
 from tunnelplane.core.tunnel import STOPPED
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
-from tunnelplane.net.proxies.dial import dial_through
 from tunnelplane.net.proxies.pool import Dialler
-from tunnelplane.net.sockets import describe, dial
 from tunnelplane.version import VERSION
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import DeniedError, TunnelplaneError, UnavailableError
-from tunnelplane.wire.features import OUR_FEATURES
-from tunnelplane.wire.grpc import Code, request_headers
+from tunnelplane.wire.features import OUR_FEATURES, Feature
 from tunnelplane.wire.limits import EXTENSION_URI
 from tunnelplane.wire.topics import Topic, TopicError, init_for_topic, parse_topic
 
 log = get_logger(__name__)
 
-CONNECT_SECONDS: Final = 10.0
 # How long new work waits for a session before it is refused.
 SESSION_WAIT_SECONDS: Final = 3.0
-# How long the last messages get to reach the gateway.
-FLUSH_SECONDS: Final = 3.0
-_FIRST_BACKOFF_SECONDS: Final = 0.25
-_MAX_BACKOFF_SECONDS: Final = 5.0
+# How often a named end looks for a new key in its file.
+KEY_CHECK_SECONDS: Final = 2.0
 # A refusal will not mend itself soon, and quick retries would count as guessing.
 _REFUSED_BACKOFF_SECONDS: Final = (8.0, 16.0)
+# The longest wait between tries while tunnels or new work depend on them.
+_URGENT_BACKOFF_SECONDS: Final = 0.5
+_ONE_LINK: Final = (
+    "this gateway cannot share an identity among links, so it gets a link only as the only one"
+)
 _CLOSED: Final = UnavailableError("the connection has been closed", "connect again")
 
 
-def backoff(failures: int) -> float:
-    """A wait with full jitter, so that ends who failed together do not return together."""
-    ceiling = _FIRST_BACKOFF_SECONDS * 2 ** min(failures, 16)
-    return random.uniform(0, min(ceiling, _MAX_BACKOFF_SECONDS))
+@dataclass(slots=True, eq=False)
+class _Slot:
+    """The place of one session: with any of the gateways, or with the one at `index`."""
+
+    index: int | None
+    session: Session | None = None
+    # That of its last session, which the next one replaces.
+    session_id: str = ""
+    lost_at: float = -math.inf
+    error: TunnelplaneError | None = None
+    pause: trio.CancelScope = field(default_factory=trio.CancelScope)
 
 
 class Connection:
-    """An end's object that keeps a session with a gateway, through failures."""
+    """An end's object that keeps a session with a gateway, or with each, through failures."""
 
     def __init__(self, settings: Settings, context: Context) -> None:
         self.settings = settings
@@ -64,14 +74,18 @@ class Connection:
         # Why there is no session, once every gateway has been tried.
         self.error: TunnelplaneError | None = None
         self.identity: Topic | None = settings.identity
-        self._session_id = ""
+        # Shows a gateway that two logins come from one process.
+        self._secret = secrets.token_bytes(32)
+        indexes = range(len(settings.gateways)) if settings.every_gateway else [None]
+        self._slots = [_Slot(index) for index in indexes]
         self._announces_drain = False
         self._catalog = pb.Catalog()
         self._changes = trio.lowlevel.ParkingLot()
         self._stopping = False
         self._current: Session | None = None
         self._lifetime = trio.CancelScope(shield=True)
-        self._pause = trio.CancelScope()
+        self._waiting = 0
+        self._nursery: trio.Nursery
         # Loading the system's CAs is slow, so a context serves until its files change.
         self._tls_context = lru_cache(maxsize=1)(context.pump.tls_context)
         self._throttle = Throttle(burst=5)
@@ -79,8 +93,17 @@ class Connection:
     @property
     def session(self) -> Session | None:
         """The session on which new work can start, if there is one."""
-        session = self._current
-        return None if session is None or self._stopping or session.leaving.is_set() else session
+        if self._stopping:
+            return None
+        if self._current is None or self._current.leaving.is_set():
+            self._current = next(iter(self.sessions), None)
+        return self._current
+
+    @property
+    def sessions(self) -> list[Session]:
+        """All that are not leaving. Only `every_gateway` makes them more than one."""
+        held = (slot.session for slot in self._slots)
+        return [session for session in held if session and not session.leaving.is_set()]
 
     async def wait_session(self) -> Session:
         """Wait for as long as it takes."""
@@ -98,17 +121,24 @@ class Connection:
 
     async def get_session(self) -> Session:
         """Wait briefly if a reconnect may be under way. Raises a TunnelplaneError."""
-        with trio.move_on_after(SESSION_WAIT_SECONDS):
-            while not (self.session or self._stopping or isinstance(self.error, DeniedError)):
-                await self._changes.park()
+        if self.session is None and not self._waiting:
+            self._hurry()
+        self._waiting += 1
+        try:
+            with trio.move_on_after(SESSION_WAIT_SECONDS):
+                while not (self.session or self._stopping or isinstance(self.error, DeniedError)):
+                    await self._changes.park()
+        finally:
+            self._waiting -= 1
         if self.session is None:
             raise self._fresh_error()
         return self.session
 
     def replace_settings(self, settings: Settings) -> None:
-        """They apply at the next connect, which need not wait out a refusal of the old ones."""
+        """A new key applies at once. The rest apply at the next connect, which is not put off."""
         self.settings, self.context.resume_grace = settings, settings.resume_grace
-        self._pause.cancel()
+        for slot in self._slots:
+            slot.pause.cancel()
 
     def readiness(self) -> str | None:
         return None if self.session else self._fresh_error().cause
@@ -116,44 +146,33 @@ class Connection:
     def announce_drain(self) -> None:
         """Ask gateways to send new work to other instances."""
         self._announces_drain = True
-        if self.session and self.session.extended:
-            self.session.send(pb.UpstreamMessage(drain=pb.Drain()))
+        for session in self.sessions:
+            _send_drain(session)
 
     def announce_catalog(self, catalog: pb.Catalog) -> None:
         """Tell gateways what this terminator offers, now and at each login."""
         self._catalog = catalog
-        if self.session:
-            self.session.send_catalog(catalog)
+        for session in self.sessions:
+            session.send_catalog(catalog)
 
     async def run(self) -> None:
         """Stay connected until `stop`. Cancellation does not end it, so that it can flush."""
         with self._lifetime:
-            failures = turn = 0
-            while not self._stopping:
-                gateways = self.settings.gateways
-                for _ in gateways:
-                    error, served = await self._try(gateways[turn % len(gateways)])
-                    turn += 1
-                    if self._stopping:
-                        return
-                    event = "disconnected" if served else "cannot connect"
-                    self._throttle(log.warning, event, cause=error.cause, remedy=error.remedy)
-                    if served:
-                        break
-                failures = 0 if served else failures + 1
-                self._publish(error)
-                refused = random.uniform(*_REFUSED_BACKOFF_SECONDS)
-                with trio.CancelScope() as self._pause:
-                    # After a revocation, the key's file may already hold its successor.
-                    await trio.sleep(backoff(failures) if error.retryable or served else refused)
+            async with open_background() as self._nursery, trio.open_nursery() as slots:
+                for slot in self._slots:
+                    slots.start_soon(self._keep, slot)
 
     def stop(self) -> None:
         self._stopping = True
         self._publish(_CLOSED)
-        if self._current:
-            self._current.stream.finish()
-            self._lifetime.deadline = trio.current_time() + FLUSH_SECONDS
-        else:
+        self._lifetime.deadline = trio.current_time() + FLUSH_SECONDS
+        for slot in self._slots:
+            if slot.session:
+                slot.session.stream.finish()
+        self._cancel_if_stopped()
+
+    def _cancel_if_stopped(self) -> None:
+        if self._stopping and not any(slot.session for slot in self._slots):
             self._lifetime.cancel()
 
     def _fresh_error(self) -> TunnelplaneError:
@@ -164,89 +183,168 @@ class Connection:
         self.error = error
         self._changes.unpark_all()
 
-    async def _try(self, gateway: Address) -> tuple[TunnelplaneError, bool]:
-        """Run one session to its end. Say why it ended, and whether the gateway took us."""
-        proxy = None
-        try:
-            tls, init = self._load_tls(), self._make_init()
-            proxy = proxy_from_environment(gateway)
-            with trio.fail_after(CONNECT_SECONDS):
-                sock = await (dial_through(proxy, gateway) if proxy else dial(*gateway))
-        except ConfigError as error:
-            return DeniedError(f"{error.file}: {error.cause}", error.remedy), False
-        except trio.TooSlowError:
-            via = f" through proxy {proxy}" if proxy else ""
-            return unreachable(gateway, f"no answer{via} within {CONNECT_SECONDS:g} s"), False
-        except OSError as error:
-            return unreachable(gateway, describe(error), error), False
-        if proxy:
-            log.info("using a proxy", gateway=gateway, proxy=proxy)
-        with sock:
-            link = self.context.pump.client_link(sock, tls, gateway.host)
-            headers = request_headers(str(gateway), tls=tls is not None)
-            session = Session(link, headers, init, self.receivers, self.context.stats.faults)
-            end = LinkEnd(LinkFault.CLOSED, "")
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._attend, gateway, link, session)
-                keepalive = self.settings.keepalive
-                end = await run_with_keepalive(link, interval=keepalive, timeout=keepalive)
-        served = bool(session.ack.session_id)
-        taken = session.status and session.status.code == Code.ALREADY_EXISTS
-        if taken and self.settings.next_identity:
-            self.identity = self.settings.next_identity()
-            return await self._try(gateway)
-        return explain(gateway, session, end, tls=tls is not None), served
+    async def _keep(self, slot: _Slot) -> None:
+        failures = turn = 0
+        while not self._stopping:
+            gateways = self.settings.gateways
+            if slot.index is not None:
+                gateways = gateways[slot.index : slot.index + 1]
+            for _ in gateways:
+                error, served = await self._try(slot, gateways[turn % len(gateways)])
+                turn += 1
+                if self._stopping:
+                    return
+                event = "disconnected" if served else "cannot connect"
+                self._throttle(log.warning, event, cause=error.cause, remedy=error.remedy)
+                if served:
+                    break
+            failures, slot.error = 0 if served else failures + 1, error
+            if all(each.error for each in self._slots):
+                self._publish(error)
+            # After a revocation, the key's file may already hold its successor.
+            if not (error.retryable or served):
+                seconds = random.uniform(*_REFUSED_BACKOFF_SECONDS)
+            elif self._is_urgent(slot):
+                seconds = min(backoff(failures), _urgent_backoff())
+            else:
+                seconds = backoff(failures)
+            with trio.move_on_after(seconds) as slot.pause:
+                await trio.sleep_forever()
 
-    async def _attend(self, gateway: Address, link: Link, session: Session) -> None:
-        try:
-            with trio.move_on_after(CONNECT_SECONDS):
-                await session.greeted.wait()
-            if session.ended.is_set() or not session.greeted.is_set():
-                session.fail(f"no answer within {CONNECT_SECONDS:g} s")
-                return
-            self._take_up(gateway, session)
-            await session.leaving.wait()
-            await session.wait_can_leave()
-            session.stream.finish()
-            with trio.move_on_after(FLUSH_SECONDS):
-                await session.ended.wait()
-        finally:
-            self._current = None
-            session.fail("the gateway asked us to leave")
-            link.close()
+    def _is_urgent(self, slot: _Slot) -> bool:
+        """Idle callers are not, so a crowd of them leaves a new gateway to those with work."""
+        if self._waiting:
+            return True
+        is_needed = bool(self.context.tunnels) or self.settings.identity is not None
+        return is_needed and trio.current_time() - slot.lost_at < 2 * SESSION_WAIT_SECONDS
 
-    def _take_up(self, gateway: Address, session: Session) -> None:
-        self.context.stats.reconnects += bool(self._session_id)
-        self._session_id = session.ack.session_id
+    def _hurry(self) -> None:
+        deadline = trio.current_time() + _urgent_backoff()
+        for slot in self._slots:
+            if slot.error and slot.error.retryable:
+                slot.pause.deadline = min(slot.pause.deadline, deadline)
+
+    async def _try(self, slot: _Slot, gateway: Address) -> tuple[TunnelplaneError, bool]:
+        """Hold a session to its end. Say why it ended, and whether the gateway took us."""
+        while any(Feature.PROCESS_SECRET not in each.features for each in self.sessions):
+            await self._changes.park()
+        identity = self.identity
+        attempt = await self._log_in(slot, gateway)
+        if attempt.served and attempt.session:
+            # Another slot may have had to choose another identity meanwhile.
+            if identity not in (None, self.identity):
+                attempt.session.fail("this instance has taken another name")
+            elif not self._may_keep(attempt.session, gateway):
+                attempt.session.fail(_ONE_LINK)
+                return DeniedError(f"{gateway}: {_ONE_LINK}", "upgrade it"), False
+            else:
+                attempt = await self._hold(slot, attempt)
+        await attempt.done.wait()
+        if attempt.identity_is_taken and self.sessions:
+            cause = f"{attempt.error.cause}, though we hold it at another gateway"
+            return DeniedError(cause, "upgrade this gateway, or list it only once"), False
+        if attempt.identity_is_taken and self.settings.next_identity:
+            if self.identity == identity:
+                self.identity = self.settings.next_identity()
+            return await self._try(slot, gateway)
+        return attempt.error, attempt.served
+
+    def _may_keep(self, session: Session, gateway: Address) -> bool:
+        sessions = [session, *self.sessions]
+        if len(self._slots) == 1 or all(Feature.PROCESS_SECRET in s.features for s in sessions):
+            return True
+        if len(sessions) == 1:
+            remedy = "upgrade it, for a link to every gateway"
+            log.warning("keeping one link", gateway=gateway, cause=_ONE_LINK, remedy=remedy)
+        return len(sessions) == 1
+
+    async def _log_in(self, slot: _Slot, gateway: Address) -> Attempt:
+        attempt, context = Attempt(gateway), self.context
+        prepare = partial(self._prepare, slot)
+        self._nursery.start_soon(
+            attempt.run, context, prepare, self.receivers, self.settings.keepalive
+        )
+        await attempt.answered.wait()
+        return attempt
+
+    async def _hold(self, slot: _Slot, attempt: Attempt) -> Attempt:
+        """Use a session until it ends, or its successor under a new key. Returns the last."""
+        self._take_up(slot, attempt)
+        seconds = KEY_CHECK_SECONDS
+        while not attempt.done.is_set():
+            watches = self.settings.key_is_in_file and self.settings.identity is not None
+            with trio.move_on_after(seconds if watches else math.inf) as slot.pause:
+                await attempt.done.wait()
+            seconds = KEY_CHECK_SECONDS
+            if not await self._has_new_key(attempt):
+                continue
+            successor = await self._log_in(slot, attempt.gateway)
+            if successor.served:
+                self._take_up(slot, attempt := successor)
+            else:
+                seconds, error = random.uniform(*_REFUSED_BACKOFF_SECONDS), successor.error
+                log.warning("keeping the old key", cause=error.cause, remedy=error.remedy)
+        slot.session, slot.lost_at = None, trio.current_time()
+        self._changes.unpark_all()
+        self._cancel_if_stopped()
+        return attempt
+
+    async def _has_new_key(self, attempt: Attempt) -> bool:
+        session = attempt.session
+        if session is None or session.leaving.is_set() or self._stopping:
+            return False
+        try:
+            now = await trio.to_thread.run_sync(self.settings.credentials, abandon_on_cancel=True)
+        except ConfigError:
+            return False  # The file may be half written.
+        return now != attempt.credentials and Feature.PROCESS_SECRET in session.features
+
+    def _take_up(self, slot: _Slot, attempt: Attempt) -> None:
+        session = attempt.session
+        assert session
+        self.context.stats.reconnects += bool(slot.session_id)
+        slot.session, slot.session_id, slot.error = session, session.ack.session_id, None
         if self.identity is None:
             with suppress(TopicError):
                 self.identity = parse_topic(session.ack.assigned_id)
-        self._current = session
+        if self._stopping:
+            session.stream.finish()
+            return
         self._publish(None)
         session.send_catalog(self._catalog)
         if self._announces_drain:
-            self.announce_drain()
+            _send_drain(session)
         pump = self.context.pump.name
-        log.info("connected", gateway=gateway, identity=self.identity, pump=pump)
+        log.info("connected", gateway=attempt.gateway, identity=self.identity, pump=pump)
         waiting, self.awaiting_session = self.awaiting_session, {}
         for callback in waiting:
             callback()
 
-    def _make_init(self) -> pb.InitConnection:
-        init = init_for_topic(self.identity)
+    def _prepare(self, slot: _Slot) -> tuple[TlsContext | None, pb.InitConnection]:
+        tls, init = self._load_tls(), init_for_topic(self.identity)
         init.credentials.update(self.settings.credentials())
         init.relays_inbound = self.settings.relays_inbound
-        init.resume_session_id = self._session_id
+        init.resume_session_id = slot.session_id
+        init.process_secret, init.every_gateway = self._secret, len(self._slots) > 1
         init.extensions.add(uri=EXTENSION_URI)
         init.features = OUR_FEATURES
         if self._catalog.complete:
             init.catalog.CopyFrom(self._catalog)
         init.client_sdk, init.client_version = "tunnelplane", VERSION
-        return init
+        return tls, init
 
     def _load_tls(self) -> TlsContext | None:
         files = self.settings.tls()
         return files.load(self._tls_context) if files else None
+
+
+def _urgent_backoff() -> float:
+    return random.uniform(_URGENT_BACKOFF_SECONDS / 2, _URGENT_BACKOFF_SECONDS)
+
+
+def _send_drain(session: Session) -> None:
+    if session.extended:
+        session.send(pb.UpstreamMessage(drain=pb.Drain()))
 
 
 @asynccontextmanager

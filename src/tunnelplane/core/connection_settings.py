@@ -27,8 +27,12 @@ class Settings:
     """
 
     gateways: tuple[Address, ...]
+    # Keep a session with each of them, and not with one. It needs an identity.
+    every_gateway: bool = False
     # What InitConnection carries. It may raise ConfigError.
     credentials: Callable[[], dict[str, str]] = field(default=dict, repr=False)
+    # The key may change without a reload.
+    key_is_in_file: bool = False
     # None: the gateway assigns one.
     identity: Topic | None = None
     # Gives another identity to try when ours is taken. Without it, we wait for ours.
@@ -68,10 +72,13 @@ def with_profile(settings: Settings, name: str) -> Settings:
 def settings_from_file(link: "GatewayLink") -> Settings:
     return Settings(
         gateways=link.addresses,
+        every_gateway=link.every,
         credentials=link.credentials,
+        key_is_in_file=bool(link.api_key_path or link.task_token_path),
         insecure=link.insecure,
         ca=link.tls.ca_file,
         cert=link.tls.cert_file,
         key=link.tls.key_file,
         resume_grace=link.resume_grace_ms / 1000,
+        keepalive=link.keepalive_ms / 1000,
     )

@@ -4,6 +4,7 @@ from typing import Final
 
 from tunnelplane.core.budget import Budgets, Holder
 from tunnelplane.core.pump import Pump
+from tunnelplane.core.resume_queues import ResumeQueues
 from tunnelplane.core.stats import Stats
 from tunnelplane.core.timers import Timers
 from tunnelplane.net.proxies.pool import Dialler
@@ -22,5 +23,6 @@ class Context:
         self.stats = Stats()
         self.budgets = Budgets(pump)
         self.timers = Timers()
+        self.resume_queues = ResumeQueues(self.timers)
         # Those that are not released yet. What an application leaves open is reset at the end.
         self.tunnels: set[Holder] = set()

@@ -19,6 +19,8 @@ from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI
 
 # The empty name stands for a payload that our .proto leaves out.
 _OPERATIONS: Final = ("msg", "error", "kv", "progress_update", "")
+# How long another gateway of a cluster may take to hear that a session takes no more opens.
+_CLUSTER_SECONDS: Final = 0.2
 
 
 class Exchange(Protocol):
@@ -73,6 +75,9 @@ class Session:
         # How it ended: the gateway's status if there was one, else what went wrong.
         self.status: Status | None = None
         self.detail = ""
+        # For how long opens may still arrive once the gateway has been told to send no more.
+        self.crossing_seconds = _CLUSTER_SECONDS
+        self._began = trio.current_time()
         self._receivers = receivers
         self._faults = faults
         self._exchanges: dict[str, Exchange] = {}
@@ -200,6 +205,8 @@ class Session:
 
     def _take_ack(self, ack: pb.ConnectionAck) -> None:
         self.ack = ack
+        # A login takes at least one round trip.
+        self.crossing_seconds += min(trio.current_time() - self._began, 1.0)
         self.caller_memory_bytes = ack.caller_memory_bytes or CALLER_MEMORY_BYTES
         self.extended = any(
             extension.uri == EXTENSION_URI and extension.supported

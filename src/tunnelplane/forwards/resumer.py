@@ -2,15 +2,13 @@
 
 from typing import Final
 
-from tunnelplane.core.connection import Connection, backoff
+from tunnelplane.core.connection import Connection
 from tunnelplane.core.timers import Timer
 from tunnelplane.core.tunnel import SUSPENDED, State, Tunnel
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 
 _ATTEMPT_SECONDS: Final = 10.0
-# Keeps the waits between attempts under 2 s.
-_MAX_BACKOFF_STEPS: Final = 3
 _NO_ANSWER: Final = closes.path_lost("no answer to a resume")
 
 
@@ -18,26 +16,31 @@ class Resumer:
     """A caller's attempts to resume one tunnel. The tunnel's own timer limits them all."""
 
     def __init__(self, connection: Connection, tunnel: Tunnel, request: pb.TunnelOpen) -> None:
+        assert tunnel.accept
+        self._instance = tunnel.accept.instance_topic
         self._connection = connection
+        self._queues = connection.context.resume_queues
         self._tunnel = tunnel
         self._request = request
-        self._epoch = self._failures = 0
+        self._epoch = 0
         # The acks that have overtaken the answer to this attempt, of which the latest is kept.
         self._position: pb.TunnelAck | None = None
         self._timer: Timer | None = None
 
     def on_move(self, previous: State) -> None:
-        self._connection.awaiting_session.pop(self._ask, None)
+        self._connection.awaiting_session.pop(self.ask, None)
         if self._timer:
             self._timer.cancel()
         if self._tunnel.state is not SUSPENDED:
-            self._failures = 0
-        elif previous is SUSPENDED:
-            pause = backoff(min(self._failures, _MAX_BACKOFF_STEPS))
-            self._timer = self._connection.context.timers.call_later(pause, self._ask)
-            self._failures += 1
+            if previous is SUSPENDED:
+                # A tunnel that ran out of time says nothing of the instance.
+                failure = self._tunnel.failure
+                answered = not (failure and failure.path_lost)
+                self._queues.remove(self._instance, self, answered=answered)
+        elif previous is SUSPENDED and self._connection.session:
+            self._queues.put_off(self._instance, self)
         else:
-            self._ask()
+            self.ask()
 
     def on_message(self, message: pb.DownstreamMessage) -> None:
         if message.HasField("tunnel_ack"):
@@ -47,23 +50,22 @@ class Resumer:
         elif message.HasField("tunnel_accept"):
             self._tunnel.close(closes.reset("another program has taken the service's name"))
 
-    def _ask(self) -> None:
+    def ask(self) -> None:
         tunnel, session = self._tunnel, self._connection.session
-        if tunnel.endpoint.end:
-            return  # Its wake is on the way, and will close it.
+        if tunnel.endpoint.end or tunnel.failure:
+            return  # It has closed, or its wake is on the way and will close it.
         if session is None:
-            self._connection.awaiting_session[self._ask] = None
+            self._connection.awaiting_session[self.ask] = None
             return
         if not session.extended:
             tunnel.close(closes.reset(f"{tunnel.loss.text}, and this one cannot resume"))
             return
-        assert tunnel.accept
         self._epoch += 1
         self._position = None
         tunnel.take_path(session, session.new_id())
         message = pb.UpstreamMessage(tunnel_open=self._request)
         request = message.tunnel_open
-        request.tunnel_id, request.target_topic = tunnel.id, tunnel.accept.instance_topic
+        request.tunnel_id, request.target_topic = tunnel.id, self._instance
         request.session_token = tunnel.token
         request.resume.CopyFrom(pb.Resume(epoch=self._epoch, position=tunnel.endpoint.position()))
         session.send(message)

@@ -29,6 +29,10 @@ WIRE_PREFIX: Final = "_aether/wire/"
 MAX_OPEN_BYTES: Final = 192 * KIB
 
 
+class NoInstance(Refused):
+    """The refusal of an open whose target has no instance for it."""
+
+
 class Opening(msgspec.Struct):
     """A caller's open or request, until it is passed on or refused."""
 
@@ -161,7 +165,7 @@ class _Search:
         if self._denial and not self._permits:
             raise Refused(self._denial)
         cause = f"no healthy {self._target} instances available"
-        raise Refused(closes.unavailable(cause, "start the service, or check the target's name"))
+        raise NoInstance(closes.unavailable(cause, "start the service, or check the target's name"))
 
 
 def admit(

@@ -18,12 +18,18 @@ log = get_logger(__name__)
 
 LOGIN_SECONDS: Final = 30
 MAX_ANONYMOUS_LINKS: Final = 1024
+# Half the time that a client gives its login.
+QUEUE_SECONDS: Final = 5
 _LIMITS: Final = ListenerLimits(
     unproven=MAX_ANONYMOUS_LINKS,
     # A little past a stream's own deadline, so that a silent stream is told why.
     unproven_seconds=LOGIN_SECONDS + 2,
     fair_chance_seconds=2,
+    starts_per_turn=8,
+    queue_seconds=QUEUE_SECONDS,
 )
+# Far more than are served in a turn, so that no crowd waits unseen in the kernel's queue.
+_ACCEPTS_PER_TURN: Final = 256
 # The silence before a ping, and the wait for its answer. Each may take a tick longer.
 _BASE_KEEPALIVE: Final = (30, 10)
 _EXTENDED_KEEPALIVE: Final = (9, 4)
@@ -60,7 +66,7 @@ class Links:
         async with trio.open_nursery() as nursery:
             self.listener = GuardedListener(nursery, self._run_link, _LIMITS, self._on_excess)
             with self._accepting:
-                await accept_forever(listeners, self.listener.accept)
+                await accept_forever(listeners, self.listener.accept, _ACCEPTS_PER_TURN)
             for listener in listeners:
                 listener.close()
         self.closed.set()

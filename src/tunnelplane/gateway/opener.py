@@ -4,6 +4,7 @@ import itertools
 import secrets
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Final
 
 import trio
@@ -17,6 +18,7 @@ from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Action, LoginRefused, Refused
+from tunnelplane.gateway.recovery_waits import RecoveryWaits
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_details import SessionDetails
 from tunnelplane.gateway.session_table import SessionTable
@@ -54,6 +56,7 @@ class Opener:
     _audit: AuditLog
     _metrics: GatewayMetrics
     _reporter: Reporter
+    _waits: RecoveryWaits
 
     def __post_init__(self) -> None:
         self._legs = self._tunnels.legs
@@ -94,8 +97,9 @@ class Opener:
                 opening, policy, self._balancer, quotas, local
             )
         except Refused as refusal:
-            self.refuse(session, action, admission.as_refusal(action, refusal.close))
-            return
+            if not self._waits.awaits_slot(side, refusal):
+                self.refuse(session, action, admission.as_refusal(action, refusal.close))
+                return
         except trio.WouldBlock:
             pass
         translator = self._translator(caller, action.protocol, quotas.max_tunnel_bytes)
@@ -142,7 +146,7 @@ class Opener:
 
     async def _decide(self, tunnel: Tunnel, side: CallerSide, opening: Opening) -> None:
         try:
-            await self._wait_for_instance(tunnel, side, opening)
+            await self._waits.pin(side, partial(self._pin, tunnel, side, opening))
             if tunnel.state is State.DECIDING:
                 self._start(tunnel, side, opening)
         except Refused as refusal:
@@ -157,7 +161,9 @@ class Opener:
         finally:
             side.session.set_deciding(tunnel, False)
 
-    async def _wait_for_instance(self, tunnel: Tunnel, side: CallerSide, opening: Opening) -> None:
+    async def _pin(self, tunnel: Tunnel, side: CallerSide, opening: Opening) -> None:
+        if tunnel.state is not State.DECIDING:
+            return
         in_force, policy = self._in_force, self._in_force.policy
         local = self._sessions.instances_of(side.action.target)
         permit, pin = await admission.choose(

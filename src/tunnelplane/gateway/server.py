@@ -41,6 +41,7 @@ from tunnelplane.gateway.operations import Operations
 from tunnelplane.gateway.operator_calls import OperatorAnswers
 from tunnelplane.gateway.outcomes import Reporter
 from tunnelplane.gateway.policy import LoginRefused, Policy
+from tunnelplane.gateway.recovery_waits import RecoveryWaits
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.gateway.tunnel_table import TunnelTable
 from tunnelplane.logs import get_logger
@@ -102,7 +103,8 @@ class Gateway:
         self.tunnels = tunnels = TunnelTable(
             in_force, self.legs, Budgets(pump), balancer, metrics, reporter
         )
-        opener = Opener(id, in_force, sessions, tunnels, balancer, audit, metrics, reporter)
+        waits = RecoveryWaits(in_force, registry)
+        opener = Opener(id, in_force, sessions, tunnels, balancer, audit, metrics, reporter, waits)
         messages = Messages(in_force, pump, broker, registry, sessions, audit, reporter)
         router.on(Open, opener.take_remote_open)
         router.on(SessionMessage, messages.deliver)
@@ -219,6 +221,8 @@ class Gateway:
         self.links.stop_accepting()
         log.info("draining", sessions=len(self.sessions))
         for session in self.sessions:
+            if not session.draining:
+                self.sessions.expect(session)
             self.sessions.withdraw(session)
             session.send_signal(pb.Signal.GRACEFUL_DISCONNECT, _SHUTTING_DOWN)
         with trio.move_on_after(self.config.drain_timeout_ms / 1000):

@@ -1,5 +1,6 @@
 """A stream that has logged in, and the tunnels that it can name."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Final, Protocol
@@ -69,6 +70,8 @@ class Session:
         self.message_outlet: Outlet | None = None
         # True while the messages that came before its login are being handled.
         self.replaying = True
+        # When it logged in, on Trio's clock, if it replaces an earlier session.
+        self.returned_at = trio.current_time() if init.resume_session_id else -math.inf
         self.draining = False
         self.ended = False
         self.left_in_order = False

@@ -1,8 +1,10 @@
 """A gateway's sessions, and the locks on their identities."""
 
+import hashlib
 import time
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Final, NamedTuple
 
 import trio
@@ -23,6 +25,10 @@ from tunnelplane.wire.grpc import Code, Status
 PROBE_SECONDS: Final = 3.0
 _BROKER_SECONDS: Final = 2.0
 _TAKEN_OVER: Final = "another session has taken this identity over"
+_NEW_KEY: Final = "this process has logged in with a new key"
+_MIN_SECRET_BYTES: Final = 16
+# For this long after a service's session has failed or been sent away, it is expected back.
+RETURN_SECONDS: Final = 5.0
 
 
 class _SessionId(NamedTuple):
@@ -90,7 +96,14 @@ class SessionTable:
     def remove(self, session: Session) -> None:
         del self._by_id[session.id]
         self._unlist(session)
+        if not session.left_in_order and not session.draining:
+            self.expect(session)
         self.unlock_identity(session.principal)
+
+    def expect(self, session: Session) -> None:
+        """Let opens for this instance wait, on every gateway, while it connects again."""
+        if service_of(session.topic):
+            self._registry.expect(session.topic, RETURN_SECONDS)
 
     def withdraw(self, session: Session) -> None:
         """Resolve no more wildcards to a session. It keeps its identity and its tunnels."""
@@ -117,13 +130,13 @@ class SessionTable:
             raise LoginRefused(Code.UNAVAILABLE, f"another login as {topic} is under way", "retry")
         self._claiming.add(topic)
         try:
-            details = await self._details_for(principal, init)
+            secret = init.process_secret
+            process = hashlib.sha256(secret).hexdigest() if len(secret) >= _MIN_SECRET_BYTES else ""
             holder = SessionRecord(
-                self._gateway_id, principal.session_id, principal.key_hash, details.encode()
+                self._gateway_id, principal.session_id, principal.key_hash, process=process
             )
-            catalog = accept_catalog(init.catalog)
-            encoded = catalog.encoded if catalog else b""
-            if not await self._claim(topic, holder, init.resume_session_id, encoded):
+            details = await self._details_for(topic, holder, init)
+            if not await self._claim(topic, holder._replace(details=details.encode()), init):
                 cause = f"DuplicateIdentityError: identity ({topic}) already connected"
                 remedy = "stop the other one, or use another instance name"
                 raise LoginRefused(Code.ALREADY_EXISTS, cause, remedy, principal.key_name)
@@ -141,22 +154,33 @@ class SessionTable:
             session.send_signal(pb.Signal.FORCE_DISCONNECT, _TAKEN_OVER)
             session.end(Status(Code.ABORTED, _TAKEN_OVER))
 
-    async def _details_for(self, principal: Principal, init: pb.InitConnection) -> SessionDetails:
+    async def _details_for(
+        self, topic: str, holder: SessionRecord, init: pb.InitConnection
+    ) -> SessionDetails:
         extended, replaces = has_extension(init) and not init.relays_inbound, init.resume_session_id
-        old = await self._registry.locate(str(principal.topic)) if replaces else None
-        if old is None or (old.session_id, old.key) != (replaces, principal.key_hash):
+        old = await self._registry.locate(topic) if replaces else None
+        if old is None or old.session_id != replaces or not old.is_same_client(holder):
             return SessionDetails(extended, int(time.time() * 1000), 0)
         before = SessionDetails.decode(old.details)
         return SessionDetails(extended, before.first_connected_ms, before.reconnections + 1)
 
-    async def _claim(
-        self, topic: str, holder: SessionRecord, replaces: str, catalog: bytes
-    ) -> bool:
-        granted, old = await self._registry.claim(topic, holder, replaces, catalog)
-        if not granted and old and old.key == holder.key and not await self._is_alive(topic, old):
-            granted, old = await self._registry.claim(topic, holder, old.session_id, catalog)
-        if granted and old is not None and old.gateway_id == self._gateway_id:
-            self.lock_lost(old.session_id)
+    async def _claim(self, topic: str, holder: SessionRecord, init: pb.InitConnection) -> bool:
+        catalog = accept_catalog(init.catalog)
+        encoded = catalog.encoded if catalog else b""
+        claim = partial(
+            self._registry.claim, topic, holder, catalog=encoded, shared=init.every_gateway
+        )
+        granted, old = await claim(init.resume_session_id)
+        is_ours = old is not None and old.is_same_client(holder)
+        if not granted and old and is_ours and not await self._is_alive(topic, old):
+            granted, old = await claim(old.session_id)
+        if granted and old is not None and (session := self.find(old.session_id)) is not None:
+            if old.key == holder.key:
+                self.lock_lost(old.session_id)
+            else:
+                # It is alive, so it may finish the requests and tunnels that cannot resume.
+                self.withdraw(session)
+                session.send_signal(pb.Signal.GRACEFUL_DISCONNECT, _NEW_KEY)
         return granted
 
     async def _is_alive(self, topic: str, holder: SessionRecord) -> bool:

@@ -6,6 +6,7 @@ Each server says what proof is: a login, or an allowed request.
 import ipaddress
 import math
 import socket
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
@@ -32,6 +33,11 @@ class ListenerLimits(NamedTuple):
     unproven_seconds: float = math.inf
     # A connection gives way to one from a source as crowded as its own only after this long.
     fair_chance_seconds: float = 0.0
+    # With this, only so many are served in each of Trio's turns. The rest wait in order, unread,
+    # and count as unproven. So a crowd is served at the rate that the server can keep up.
+    starts_per_turn: int = 0
+    # One that has waited this long is closed unread, since its client is about to give up.
+    queue_seconds: float = math.inf
 
 
 class Excess(Enum):
@@ -97,6 +103,8 @@ class GuardedListener:
         # Each source's connections, the oldest first, and since when they have been unproven.
         self._unproven: dict[str, dict[Accepted, float]] = {}
         self._unproven_count = 0
+        self._queue: OrderedDict[Accepted, None] = OrderedDict()
+        self._starting = False
 
     def accept(self, sock: socket.socket) -> None:
         """The callback for `accept_forever`."""
@@ -114,17 +122,52 @@ class GuardedListener:
         else:
             self._open.add(new)
             self.add_unproven(new)
-            self._nursery.start_soon(self._serve, new)
+            if not self.limits.starts_per_turn:
+                self._nursery.start_soon(self._serve, new)
+                return
+            self._queue[new] = None
+            if not self._starting:
+                self._starting = True
+                self._nursery.start_soon(self._start_queued)
+
+    async def _start_queued(self) -> None:
+        try:
+            while self._queue:
+                for _ in range(min(self.limits.starts_per_turn, len(self._queue))):
+                    self._start(next(iter(self._queue)))
+                await trio.lowlevel.checkpoint()
+        finally:
+            self._starting = False
+            for accepted in list(self._queue):
+                self._close_queued(accepted)
+
+    def _start(self, accepted: Accepted) -> None:
+        crowd, now = self._unproven[accepted.source], trio.current_time()
+        if now - crowd[accepted] > self.limits.queue_seconds:
+            self._on_excess(Excess.UNPROVEN, accepted)
+            self._close_queued(accepted)
+        else:
+            del self._queue[accepted]
+            crowd[accepted] = now  # Its fair chance begins only now.
+            self._nursery.start_soon(self._serve, accepted)
+
+    def _close_queued(self, accepted: Accepted) -> None:
+        del self._queue[accepted]
+        self.release(accepted)
+        accepted.socket.close()
 
     def _make_room(self, new: Accepted) -> bool:
         crowd = max(self._unproven.values(), key=len)
         oldest, since = next(iter(crowd.items()))
         outnumbered = len(crowd) > len(self._unproven.get(new.source, ())) + 1
-        if not outnumbered and trio.current_time() - since < self.limits.fair_chance_seconds:
+        waited = trio.current_time() - since
+        if not outnumbered and (oldest in self._queue or waited < self.limits.fair_chance_seconds):
             return False
         self._on_excess(Excess.UNPROVEN, oldest)
         self.discard_unproven(oldest)
         oldest.scope.cancel()
+        if oldest in self._queue:
+            self._close_queued(oldest)
         return True
 
     def release(self, accepted: Accepted) -> None:

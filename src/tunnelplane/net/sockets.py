@@ -241,22 +241,24 @@ def _bind(family: int, kind: socket.SocketKind, address: tuple[object, ...]) -> 
 
 
 async def accept_forever(
-    listeners: Sequence[socket.socket], on_connection: Callable[[socket.socket], None]
+    listeners: Sequence[socket.socket],
+    on_connection: Callable[[socket.socket], None],
+    batch: int = _ACCEPT_BATCH,
 ) -> NoReturn:
     """Hand over each new connection, prepared. `on_connection` must see that it is closed."""
     async with trio.open_nursery() as nursery:
         for listener in listeners:
-            nursery.start_soon(_accept_from, listener, on_connection)
+            nursery.start_soon(_accept_from, listener, on_connection, batch)
     raise AssertionError("accepting ends only by cancellation")
 
 
 async def _accept_from(
-    listener: socket.socket, on_connection: Callable[[socket.socket], None]
+    listener: socket.socket, on_connection: Callable[[socket.socket], None], batch: int
 ) -> NoReturn:
     throttle = Throttle()
     while True:
         await trio.lowlevel.wait_readable(listener)
-        for _ in range(_ACCEPT_BATCH):
+        for _ in range(batch):
             try:
                 sock, _ = listener.accept()
             except OSError as error:

@@ -29,7 +29,7 @@ log = get_logger(__name__)
 # What only a restart can change. A surface's own keys count only while it is enabled.
 _FIXED_KEYS: Final = (
     *("terminator.enabled", "initiator.enabled", "relay.enabled", "service", "admin.listen"),
-    *("initiator.listen.bind", "initiator.target.topic", "relay.listen"),
+    *("initiator.listen.bind", "initiator.target.topic", "relay.listen", "gateway.every"),
 )
 
 
@@ -81,7 +81,7 @@ class Sidecar:
                 self.connection.announce_drain()
                 log.info("draining", seconds=seconds)
             # What is left are the caller's requests, and the sandboxes' tunnels and requests.
-            if session := self.connection.session:
+            for session in self.connection.sessions:
                 await session.wait_can_leave()
             await self.middlewares.settle()
 
@@ -96,6 +96,11 @@ class Sidecar:
             if matters and attrgetter(key)(config) != attrgetter(key)(self.config):
                 cause = "has changed, and a reload cannot change surfaces or the identity"
                 raise ConfigError(cause, "put it back, or restart the sidecar", key=key)
+        if config.gateway.every and len(config.gateway.addresses) != len(
+            self.config.gateway.addresses
+        ):
+            cause = "has another number of gateways, which gateway.every fixes at the start"
+            raise ConfigError(cause, "put it back, or restart the sidecar", key="gateway.address")
 
     def _check_files(self, settings: Settings) -> None:
         """Find a bad key or certificate now, and not when the link is next lost."""

@@ -11,6 +11,8 @@ class Feature(IntFlag):
     """The bits of `features` in InitConnection and ConnectionAck. A bit is never reused."""
 
     NONE = 0
+    # The gateway knows `process_secret` and `every_gateway` in InitConnection.
+    PROCESS_SECRET = 1 << 6
     # Catalogs, and the question of which services a caller may use.
     CATALOG = 1 << 11
     # Opening again at another instance, after a refusal.

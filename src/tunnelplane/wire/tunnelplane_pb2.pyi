@@ -290,6 +290,8 @@ class InitConnection(_message.Message):
     CLIENT_BUILD_INFO_FIELD_NUMBER: _builtins.int
     RELAYS_INBOUND_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
+    PROCESS_SECRET_FIELD_NUMBER: _builtins.int
+    EVERY_GATEWAY_FIELD_NUMBER: _builtins.int
     CATALOG_FIELD_NUMBER: _builtins.int
     resume_session_id: _builtins.str
     client_version: _builtins.str
@@ -298,6 +300,12 @@ class InitConnection(_message.Message):
     """Opens and requests for this session go on to clients without the extension."""
     features: _builtins.int
     """A bit for each later addition to the extension that the client knows."""
+    process_secret: _builtins.bytes
+    """16 random bytes or more, the same in each login of one process. A secret. With it, another
+    key may replace the session that `resume_session_id` names.
+    """
+    every_gateway: _builtins.bool
+    """The process keeps a session under this identity with each of several gateways."""
     @_builtins.property
     def agent(self) -> Global___AgentIdentity: ...
     @_builtins.property
@@ -343,11 +351,13 @@ class InitConnection(_message.Message):
         client_build_info: Global___BuildInfo | None = ...,
         relays_inbound: _builtins.bool = ...,
         features: _builtins.int = ...,
+        process_secret: _builtins.bytes = ...,
+        every_gateway: _builtins.bool = ...,
         catalog: Global___Catalog | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "catalog", b"catalog", "client_build_info", b"client_build_info", "client_type", b"client_type", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "catalog", b"catalog", "client_build_info", b"client_build_info", "client_sdk", b"client_sdk", "client_type", b"client_type", "client_version", b"client_version", "credentials", b"credentials", "extensions", b"extensions", "features", b"features", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "relays_inbound", b"relays_inbound", "resume_session_id", b"resume_session_id", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "catalog", b"catalog", "client_build_info", b"client_build_info", "client_sdk", b"client_sdk", "client_type", b"client_type", "client_version", b"client_version", "credentials", b"credentials", "every_gateway", b"every_gateway", "extensions", b"extensions", "features", b"features", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "process_secret", b"process_secret", "relays_inbound", b"relays_inbound", "resume_session_id", b"resume_session_id", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_client_type: _TypeAlias = _typing.Literal["agent", "task", "user", "orchestrator", "workflow_engine", "metrics_bridge", "bridge", "service"]  # noqa: Y015
     _WhichOneofArgType_client_type: _TypeAlias = _typing.Literal["client_type", b"client_type"]  # noqa: Y015
@@ -1438,6 +1448,7 @@ class ProxyHttpRequest(_message.Message):
     HEADER_LIST_FIELD_NUMBER: _builtins.int
     RELAYED_SDK_FIELD_NUMBER: _builtins.int
     STICKY_KEY_FIELD_NUMBER: _builtins.int
+    MAY_GATHER_FIELD_NUMBER: _builtins.int
     OPENS_AGAIN_FIELD_NUMBER: _builtins.int
     TRIED_INSTANCES_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
@@ -1457,6 +1468,8 @@ class ProxyHttpRequest(_message.Message):
     relayed_sdk: _builtins.str
     """As in TunnelOpen."""
     sticky_key: _builtins.str
+    may_gather: _builtins.bool
+    """With `stream_response_indefinitely`: a terminator that streams badly may answer whole."""
     opens_again: _builtins.bool
     @_builtins.property
     def headers(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]: ...
@@ -1499,12 +1512,13 @@ class ProxyHttpRequest(_message.Message):
         header_list: _abc.Iterable[Global___Header] | None = ...,
         relayed_sdk: _builtins.str | None = ...,
         sticky_key: _builtins.str = ...,
+        may_gather: _builtins.bool = ...,
         opens_again: _builtins.bool = ...,
         tried_instances: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "access_receipt", b"access_receipt", "authorization", b"authorization", "checked_access", b"checked_access", "relayed_sdk", b"relayed_sdk", "stamp", b"stamp"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "access_receipt", b"access_receipt", "app_workspace", b"app_workspace", "authorization", b"authorization", "backend_name", b"backend_name", "body", b"body", "body_chunked", b"body_chunked", "checked_access", b"checked_access", "follow_redirects", b"follow_redirects", "header_list", b"header_list", "headers", b"headers", "max_response_body_bytes", b"max_response_body_bytes", "method", b"method", "opens_again", b"opens_again", "path", b"path", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "request_id", b"request_id", "stamp", b"stamp", "sticky_key", b"sticky_key", "stream_idle_timeout_ms", b"stream_idle_timeout_ms", "stream_response_indefinitely", b"stream_response_indefinitely", "target_topic", b"target_topic", "timeout_ms", b"timeout_ms", "tried_instances", b"tried_instances"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "access_receipt", b"access_receipt", "app_workspace", b"app_workspace", "authorization", b"authorization", "backend_name", b"backend_name", "body", b"body", "body_chunked", b"body_chunked", "checked_access", b"checked_access", "follow_redirects", b"follow_redirects", "header_list", b"header_list", "headers", b"headers", "max_response_body_bytes", b"max_response_body_bytes", "may_gather", b"may_gather", "method", b"method", "opens_again", b"opens_again", "path", b"path", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "request_id", b"request_id", "stamp", b"stamp", "sticky_key", b"sticky_key", "stream_idle_timeout_ms", b"stream_idle_timeout_ms", "stream_response_indefinitely", b"stream_response_indefinitely", "target_topic", b"target_topic", "timeout_ms", b"timeout_ms", "tried_instances", b"tried_instances"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__relayed_sdk: _TypeAlias = _typing.Literal["relayed_sdk"]  # noqa: Y015
     _WhichOneofArgType__relayed_sdk: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk"]  # noqa: Y015

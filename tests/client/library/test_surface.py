@@ -18,7 +18,7 @@ TUNNEL = "backend grant remote_hint sticky subject"
 REQUEST = "backend body follow_redirects grant headers max_bytes sticky subject timeout"
 CALLS = {
     "connect": "gateway api_key api_key_file ca cert cert_key identity insecure keepalive"
-    " resume_grace",
+    " resume_grace every_gateway profile",
     "Client.open_tunnel": f"target {TUNNEL}",
     "Client.open_datagram": f"target {TUNNEL}",
     "Client.open_websocket": f"target {TUNNEL} headers path subprotocols",

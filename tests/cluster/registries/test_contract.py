@@ -153,3 +153,63 @@ async def test_a_catalog_comes_with_the_claim_and_only_its_session_replaces_it(a
     second_id, second = await seen()
     assert (first, second) == (b"\xfffirst", b"second") and first_id != second_id
     assert await b.part.services() == ["sv::pg"]
+
+
+def of_one_process(*records):
+    return [record._replace(process="process") for record in records]
+
+
+async def test_another_key_takes_over_only_from_the_same_process(a):
+    old, new = of_one_process(ON_A, ON_A._replace(session_id="next", key="new"))
+    await a.part.claim(PG, old)
+    assert not (await a.part.claim(PG, new._replace(process="other"), old.session_id)).granted
+    assert await a.part.claim(PG, new, old.session_id) == ClaimResult(True, old)
+
+
+async def test_one_process_holds_an_identity_on_two_gateways_and_each_uses_its_own(a, b):
+    on_a, on_b = of_one_process(ON_A, ON_B)
+    await a.part.claim(PG, on_a, shared=True)
+    assert not (await b.part.claim(PG, ON_B._replace(process="twin"), shared=True)).granted
+    assert not (await b.part.claim(PG, on_b)).granted
+    assert await b.part.claim(PG, on_b, shared=True) == ClaimResult(True, None)
+    second = on_b._replace(session_id="second")
+    assert await b.part.claim(PG, second, shared=True) == ClaimResult(False, on_b)
+    assert [await a.part.pin("1", PG), await b.part.pin("2", PG)] == [on_a, on_b]
+
+
+@pytest.mark.parametrize("leaves", ["release", "withdraw", "stop"])
+async def test_a_shared_identity_stays_locked_and_listed_while_one_session_does(a, b, leaves):
+    on_a, on_b = of_one_process(ON_A, ON_B)
+    await a.part.claim(PG, on_a, shared=True)
+    await b.part.claim(PG, on_b, shared=True)
+    if leaves == "stop":
+        await a.stop()
+    else:
+        getattr(a.part, leaves)(PG, on_a.session_id)
+        assert not (await a.part.claim(PG, ON_A._replace(session_id="twin"))).granted
+    assert await b.part.instances("sv::pg") == {PG: on_b}
+    b.part.withdraw(PG, on_b.session_id)
+    assert await b.part.instances("sv::pg") == {}
+    assert b.lost_locks == []
+
+
+async def test_a_process_that_loses_an_identity_loses_it_on_every_gateway(a, b):
+    on_a, on_b = of_one_process(ON_A, ON_B)
+    await a.part.claim(PG, on_a, shared=True)
+    await b.part.claim(PG, on_b, shared=True)
+    successor = ON_A._replace(session_id="next", process="other")
+    assert (await a.part.claim(PG, successor, on_a.session_id)).granted
+    assert await b.part.locate(PG) == successor
+    assert await eventually(lambda: b.lost_locks) == [(PG, on_b.session_id)]
+
+
+async def test_every_gateway_learns_for_a_while_that_an_instance_is_expected(a, b):
+    a.part.expect(PG, 60)
+    a.part.expect("sv::brief::1", 0.001)
+    assert await a.part.is_expected(PG) and await b.part.is_expected("sv::pg")
+    assert not await b.part.is_expected("sv::pg::2")
+
+    async def is_forgotten():
+        return not await b.part.is_expected("sv::brief")
+
+    await eventually(is_forgotten)

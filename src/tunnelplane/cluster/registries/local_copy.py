@@ -14,6 +14,8 @@ class _Lock(NamedTuple):
     service: str
     claimed_at: int
     catalog: bytes
+    process: str
+    shared: bool
 
 
 class LocalCopy:
@@ -36,8 +38,8 @@ class LocalCopy:
                 self.pins[pin_id] = (pin_id, target, workspace)
             case ("unpin", pin_id), _:
                 self.pins.pop(pin_id, None)
-            case ("claim", topic, session_id, key, details, service, _, catalog), [at, _] if at:
-                self._locks[topic] = _Lock(topic, session_id, key, details, service, at, catalog)
+            case ("claim", topic, session_id, key, details, service, _, *client), [at, _] if at:
+                self._locks[topic] = _Lock(topic, session_id, key, details, service, at, *client)
             case ("release", topic, session_id), _ if self.holds(topic, session_id):
                 del self._locks[topic]
             case ("set_catalog", topic, session_id, catalog), _ if self.holds(topic, session_id):

@@ -1,5 +1,6 @@
 """The embedded registry: dictionaries in this process."""
 
+from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -25,6 +26,11 @@ class MemoryStore:
     locks: dict[str, SessionRecord] = field(default_factory=dict)
     services: dict[str, dict[str, SessionRecord]] = field(default_factory=dict)
     counts: dict[str, int] = field(default_factory=dict)
+    # For each identity, all the sessions that hold it, by gateway. One of them is in `locks`.
+    holders: dict[str, dict[str, SessionRecord]] = field(default_factory=dict)
+    withdrawn: set[tuple[str, str]] = field(default_factory=set)
+    # Until when each target is expected, the soonest first.
+    expected: OrderedDict[str, float] = field(default_factory=OrderedDict)
 
 
 class MemoryRegistry(Registry):
@@ -56,44 +62,53 @@ class MemoryRegistry(Registry):
         del self._store.gateways[self._gateway_id]
         for pin_id in list(self._pins):
             self.unpin(pin_id)
-        for topic, holder in list(self._store.locks.items()):
-            if holder.gateway_id == self._gateway_id:
+        for topic, holders in list(self._store.holders.items()):
+            if holder := holders.get(self._gateway_id):
                 self.release(topic, holder.session_id)
         for listener in self._store.gateways.values():
             listener.gateway_gone(self._gateway_id)
 
     async def claim(
-        self, topic: str, holder: SessionRecord, replaces: str = "", catalog: bytes = b""
+        self,
+        topic: str,
+        holder: SessionRecord,
+        replaces: str = "",
+        catalog: bytes = b"",
+        *,
+        shared: bool = False,
     ) -> ClaimResult:
-        previous = self._store.locks.get(topic)
-        if previous and (previous.key, previous.session_id) != (holder.key, replaces):
+        holders, previous = self._store.holders.get(topic, {}), self._store.locks.get(topic)
+        sharing = shared and previous is not None and previous.is_same_process(holder)
+        if sharing and previous and previous.session_id != replaces:
+            previous = holders.get(self._gateway_id)
+        if previous and not (previous.session_id == replaces and previous.is_same_client(holder)):
             return ClaimResult(False, previous)
+        for old in list(holders.values()):
+            if not sharing or old == previous or old.gateway_id == self._gateway_id:
+                self.release(topic, old.session_id)
+                if old != previous or old.gateway_id != self._gateway_id:
+                    self._store.gateways[old.gateway_id].lock_lost(topic, old.session_id)
         # Nothing is copied here, so a catalog can be its own id.
-        self._store.locks[topic] = holder = holder._replace(catalog_id=catalog)
-        if service := service_of(topic):
-            self._store.services.setdefault(service, {})[topic] = holder
-        if previous and previous.gateway_id != self._gateway_id:
-            self._store.gateways[previous.gateway_id].lock_lost(topic, previous.session_id)
+        holder = holder._replace(catalog_id=catalog)
+        self._store.holders.setdefault(topic, {})[self._gateway_id] = holder
+        self._choose_holder(topic)
         return ClaimResult(True, previous)
 
     def release(self, topic: str, session_id: str) -> None:
-        if self._holds(topic, session_id):
-            self.withdraw(topic, session_id)
-            del self._store.locks[topic]
+        if holder := self._holder(topic, session_id):
+            del self._store.holders[topic][holder.gateway_id]
+            self._store.withdrawn.discard((topic, session_id))
+            self._choose_holder(topic)
 
     def withdraw(self, topic: str, session_id: str) -> None:
-        service = service_of(topic)
-        if self._holds(topic, session_id) and service in self._store.services:
-            self._store.services[service].pop(topic, None)
-            if not self._store.services[service]:
-                del self._store.services[service]
+        if self._holder(topic, session_id):
+            self._store.withdrawn.add((topic, session_id))
+            self._choose_holder(topic)
 
     def set_catalog(self, topic: str, session_id: str, catalog: bytes) -> None:
-        if self._holds(topic, session_id):
-            locks, listed = self._store.locks, self._store.services.get(service_of(topic), {})
-            locks[topic] = locks[topic]._replace(catalog_id=catalog)
-            if topic in listed:
-                listed[topic] = locks[topic]
+        if holder := self._holder(topic, session_id):
+            self._store.holders[topic][holder.gateway_id] = holder._replace(catalog_id=catalog)
+            self._choose_holder(topic)
 
     async def catalogs(self, holders: Mapping[str, SessionRecord]) -> list[tuple[bytes, bytes]]:
         return [(holder.catalog_id, holder.catalog_id) for holder in holders.values()]
@@ -101,12 +116,42 @@ class MemoryRegistry(Registry):
     async def services(self) -> list[str]:
         return list(self._store.services)
 
-    def _holds(self, topic: str, session_id: str) -> bool:
-        holder = self._store.locks.get(topic)
-        return holder is not None and holder.session_id == session_id
+    def _holder(self, topic: str, session_id: str) -> SessionRecord | None:
+        holders = self._store.holders.get(topic, {}).values()
+        return next((each for each in holders if each.session_id == session_id), None)
+
+    def _choose_holder(self, topic: str) -> None:
+        """Bring `locks` and `services` into step with the identity's holders."""
+        store, service = self._store, service_of(topic)
+        holders = list(store.holders[topic].values())
+        listed = [each for each in holders if (topic, each.session_id) not in store.withdrawn]
+        if holders:
+            store.locks[topic] = (listed or holders)[0]
+        else:
+            del store.locks[topic], store.holders[topic]
+        if listed and service:
+            store.services.setdefault(service, {})[topic] = listed[0]
+        elif store.services.get(service, {}).pop(topic, None) and not store.services[service]:
+            del store.services[service]
+
+    def expect(self, topic: str, seconds: float) -> None:
+        expected, now = self._store.expected, trio.current_time()
+        for target in (topic, service_of(topic)):
+            expected[target] = now + seconds
+            expected.move_to_end(target)
+        while expected and next(iter(expected.values())) <= now:
+            expected.popitem(last=False)
+
+    async def is_expected(self, target: str) -> bool:
+        until = self._store.expected.get(target)
+        return until is not None and until > trio.current_time()
 
     async def locate(self, topic: str) -> SessionRecord | None:
-        return self._store.locks.get(topic)
+        return self._nearest(topic)
+
+    def _nearest(self, topic: str) -> SessionRecord | None:
+        holders = self._store.holders.get(topic)
+        return (holders.get(self._gateway_id) or self._store.locks[topic]) if holders else None
 
     async def instances(self, service: str) -> dict[str, SessionRecord]:
         return dict(self._store.services.get(service, ()))
@@ -119,7 +164,7 @@ class MemoryRegistry(Registry):
     def pin_nowait(
         self, pin_id: str, target: str, workspace: str | None = None, limit: int = 0
     ) -> SessionRecord | PinRefusal:
-        holder = self._store.locks.get(target)
+        holder = self._nearest(target)
         if holder is None:
             return PinRefusal.OFFLINE
         if workspace is not None:

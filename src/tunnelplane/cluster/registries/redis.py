@@ -79,12 +79,18 @@ class RedisRegistry(Registry):
         self.problem = closes.unavailable("Redis is not connected yet", "")
 
     async def claim(
-        self, topic: str, holder: SessionRecord, replaces: str = "", catalog: bytes = b""
+        self,
+        topic: str,
+        holder: SessionRecord,
+        replaces: str = "",
+        catalog: bytes = b"",
+        *,
+        shared: bool = False,
     ) -> ClaimResult:
-        _, session_id, key, details, _ = holder
+        lock = (holder.session_id, holder.key, holder.details, service_of(topic))
         claimed_at, previous = await self._ask(
-            ("claim", topic, session_id, key, details, service_of(topic), replaces, catalog),
-            undo=("release", topic, session_id),
+            ("claim", topic, *lock, replaces, catalog, holder.process, shared),
+            undo=("release", topic, holder.session_id),
         )
         return ClaimResult(bool(claimed_at), previous and self._holder(previous))
 
@@ -112,6 +118,12 @@ class RedisRegistry(Registry):
             found.update(service_of(topic.decode()) for topic in topics)
             if cursor == b"0":
                 return list(found)
+
+    def expect(self, topic: str, seconds: float) -> None:
+        self._tell(("expect", topic, service_of(topic), math.ceil(seconds * 1000)))
+
+    async def is_expected(self, target: str) -> bool:
+        return bool(await self._ask(("is_expected", target)))
 
     async def locate(self, topic: str) -> SessionRecord | None:
         found = await self._ask(("locate", topic))
@@ -142,9 +154,8 @@ class RedisRegistry(Registry):
         return self._metrics.collect(self.problem is None, pins, gateways)
 
     def _holder(self, fields: list[bytes]) -> SessionRecord:
-        holder = SessionRecord(
-            fields[0].decode(), fields[1].decode(), fields[2].decode(), fields[3], fields[4]
-        )
+        gateway_id, session_id, key, process = (fields[at].decode() for at in (0, 1, 2, 5))
+        holder = SessionRecord(gateway_id, session_id, key, fields[3], fields[4], process)
         # A gateway that came and went between two beats must be reported gone too.
         if holder.gateway_id != self._gateway_id:
             self._others.add(holder.gateway_id)

@@ -7,7 +7,10 @@
 --   gateways        sorted set  gateway -> when its lease ends, in ms
 --   turns           hash        gateway -> its turn; fences off a batch from an old connection
 --   locks           hash        topic -> {gateway, session, key, details, service, claimed at,
---                               the SHA-1 of its catalog, if it has one}
+--                               the SHA-1 of its catalog or nothing, process}
+--   shares:TOPIC    hash        gateway -> the same, for the other sessions of the lock's process
+--   sharing:GATEWAY set         topics in which it may have a share
+--   expected:NAME   string      expires when an identity or a service is no longer expected back
 --   service:NAME    set         topics of the instances that take new tunnels
 --   counts          hash        workspace -> slots in use
 --   held:GATEWAY    set         topics that it has locked
@@ -32,21 +35,54 @@ local function call(command, key, ...)
   return redis.call(command, prefix .. key, ...)
 end
 
-local function read_lock(topic)
-  local packed = call('HGET', 'locks', topic)
+local function decode(packed)
   if not packed then return nil end
-  local gateway, session, key, details, service, claimed_at, catalog_id =
+  local gateway, session, key, details, service, at, catalog_id, process =
     unpack(cmsgpack.unpack(packed))
+  catalog_id, process = catalog_id or '', process or ''
   return {
-    gateway = gateway, session = session, key = key, service = service, claimed_at = claimed_at,
-    details = details, holder = {gateway, session, key, details, catalog_id or ''},
+    gateway = gateway, session = session, key = key, details = details, service = service,
+    claimed_at = at, catalog_id = catalog_id, process = process,
+    holder = {gateway, session, key, details, catalog_id, process},
   }
+end
+
+local function encode(lock)
+  return cmsgpack.pack({
+    lock.gateway, lock.session, lock.key, lock.details, lock.service, lock.claimed_at,
+    lock.catalog_id, lock.process,
+  })
+end
+
+local function new_lock(session, key, details, service, claimed_at, process)
+  return {
+    gateway = me, session = session, key = key, details = details, service = service,
+    claimed_at = claimed_at, process = process,
+  }
+end
+
+local function read_lock(topic)
+  return decode(call('HGET', 'locks', topic))
+end
+
+local function my_share(topic)
+  return decode(call('HGET', 'shares:' .. topic, me))
+end
+
+local function same_process(lock, other)
+  return lock ~= nil and lock.process ~= '' and lock.process == other.process
+end
+
+-- This gateway's own session of the identity, or else the one that has the lock.
+local function nearest(topic)
+  local lock = read_lock(topic)
+  local share = lock and lock.gateway ~= me and lock.process ~= '' and my_share(topic)
+  return share and same_process(lock, share) and share or lock
 end
 
 local function unlock(topic, lock)
   call('HDEL', 'locks', topic)
   call('SREM', 'held:' .. lock.gateway, topic)
-  call('HDEL', 'catalogs:' .. lock.gateway, topic)
   call('SREM', 'service:' .. lock.service, topic)
 end
 
@@ -55,28 +91,71 @@ local function keep_catalogs()
   call('PEXPIRE', 'catalogs:' .. me, 2 * lease_ms)
 end
 
-local function write_lock(topic, session, key, details, service, claimed_at, catalog)
-  local fields = {me, session, key, details, service, claimed_at}
+-- For a lock or a share of this gateway's, which must then be written.
+local function put_catalog(topic, lock, catalog)
   if catalog == '' then
+    lock.catalog_id = ''
     call('HDEL', 'catalogs:' .. me, topic)
   else
-    fields[7] = redis.sha1hex(catalog)
+    lock.catalog_id = redis.sha1hex(catalog)
     call('HSET', 'catalogs:' .. me, topic, catalog)
     keep_catalogs()
   end
-  call('HSET', 'locks', topic, cmsgpack.pack(fields))
 end
 
-local function take_lock(topic, previous, session, key, details, service, claimed_at, catalog)
+local function put_lock(topic, lock)
+  call('HSET', 'locks', topic, encode(lock))
+  call('SADD', 'held:' .. lock.gateway, topic)
+  if lock.service ~= '' then call('SADD', 'service:' .. lock.service, topic) end
+end
+
+local function put_share(topic, share)
+  call('HSET', 'shares:' .. topic, share.gateway, encode(share))
+  call('SADD', 'sharing:' .. share.gateway, topic)
+end
+
+local function drop_share(topic, gateway)
+  call('HDEL', 'shares:' .. topic, gateway)
+  call('SREM', 'sharing:' .. gateway, topic)
+end
+
+local function lose_my_share(topic)
+  local share = my_share(topic)
+  if share then call('RPUSH', 'lost:' .. me, topic, share.session) end
+  drop_share(topic, me)
+end
+
+-- A lock that is free or withdrawn passes to a share, one that is not withdrawn if there is one.
+local function pass_lock(topic)
+  local lock, heir = read_lock(topic), nil
+  if lock and call('SISMEMBER', 'service:' .. lock.service, topic) == 1 then return end
+  for _, packed in ipairs(call('HVALS', 'shares:' .. topic)) do
+    local share = decode(packed)
+    local lives = tonumber(call('ZSCORE', 'gateways', share.gateway) or 0) > now
+    local fits = not lock or (same_process(lock, share) and share.service ~= '')
+    if lives and fits and (not heir or heir.service == '') then heir = share end
+  end
+  if not heir then return end
+  drop_share(topic, heir.gateway)
+  if lock then
+    unlock(topic, lock)
+    lock.service = ''
+    put_share(topic, lock)
+  end
+  put_lock(topic, heir)
+end
+
+local function take_lock(topic, previous, lock, catalog)
   if previous then
     unlock(topic, previous)
+    call('HDEL', 'catalogs:' .. previous.gateway, topic)
     if previous.gateway ~= me then
       call('RPUSH', 'lost:' .. previous.gateway, topic, previous.session)
     end
   end
-  write_lock(topic, session, key, details, service, claimed_at, catalog)
-  call('SADD', 'held:' .. me, topic)
-  if service ~= '' then call('SADD', 'service:' .. service, topic) end
+  lose_my_share(topic)
+  put_catalog(topic, lock, catalog)
+  put_lock(topic, lock)
 end
 
 local function add(key, workspace, amount)
@@ -91,9 +170,13 @@ local function add_pin(id, target, workspace)
 end
 
 local function remove_gateway(gateway)
+  for _, topic in ipairs(call('SMEMBERS', 'sharing:' .. gateway)) do drop_share(topic, gateway) end
   for _, topic in ipairs(call('SMEMBERS', 'held:' .. gateway)) do
     local lock = read_lock(topic)
-    if lock and lock.gateway == gateway then unlock(topic, lock) end
+    if lock and lock.gateway == gateway then
+      unlock(topic, lock)
+      pass_lock(topic)
+    end
   end
   local share = call('HGETALL', 'counts:' .. gateway)
   for i = 1, #share, 2 do add('counts', share[i], -share[i + 1]) end
@@ -113,13 +196,18 @@ function operations.join(locks, pins)
   remove_gateway(me)
   call('HSET', 'turns', me, turn)
   call('ZADD', 'gateways', now + lease_ms, me)
-  for _, lock in ipairs(locks) do
-    local topic, session, claimed_at = lock[1], lock[2], lock[6]
+  for _, fields in ipairs(locks) do
+    local topic, session, key, details, service, at, catalog, process, shared = unpack(fields)
+    local lock = new_lock(session, key, details, service, at, process)
     local rival = read_lock(topic)
-    if rival and rival.claimed_at >= claimed_at then
-      call('RPUSH', 'lost:' .. me, topic, session)
+    if shared and same_process(rival, lock) then
+      put_catalog(topic, lock, catalog)
+      put_share(topic, lock)
+      pass_lock(topic)
+    elseif rival and rival.claimed_at >= lock.claimed_at then
+      call('RPUSH', 'lost:' .. me, topic, lock.session)
     else
-      take_lock(topic, rival, unpack(lock, 2))
+      take_lock(topic, rival, lock, catalog)
     end
   end
   for _, pin in ipairs(pins) do add_pin(pin[1], pin[2], pin[3]) end
@@ -129,6 +217,12 @@ end
 function operations.beat()
   call('ZADD', 'gateways', now + lease_ms, me)
   keep_catalogs()
+  -- A lock may have gone to another process, or a gateway that knows no shares may have freed it.
+  for _, topic in ipairs(call('SMEMBERS', 'sharing:' .. me)) do
+    pass_lock(topic)
+    local share = my_share(topic)
+    if not share or not same_process(read_lock(topic), share) then lose_my_share(topic) end
+  end
   local lost = call('LRANGE', 'lost:' .. me, 0, -1)
   call('DEL', 'lost:' .. me)
   return {call('ZRANGE', 'gateways', 0, -1), lost}
@@ -139,27 +233,42 @@ function operations.leave()
 end
 
 -- Returns the time of the claim, or 0 if it is refused, and the previous holder.
-function operations.claim(topic, session, key, details, service, replaces, catalog)
-  local previous = read_lock(topic)
-  if previous and (previous.key ~= key or previous.session ~= replaces) then
+function operations.claim(topic, session, key, details, service, replaces, catalog, process, shared)
+  local lock, previous = new_lock(session, key, details, service, now_us, process), read_lock(topic)
+  local sharing = shared and same_process(previous, lock)
+    and previous.gateway ~= me and previous.session ~= replaces
+  if sharing then previous = my_share(topic) end
+  local same_client = previous and (previous.key == key or same_process(previous, lock))
+  if previous and not (same_client and previous.session == replaces) then
     return {0, previous.holder}
   end
-  take_lock(topic, previous, session, key, details, service, now_us, catalog)
+  if sharing then
+    put_catalog(topic, lock, catalog)
+    put_share(topic, lock)
+    pass_lock(topic)
+  else
+    take_lock(topic, previous, lock, catalog)
+  end
   return {now_us, previous and previous.holder or false}
 end
 
 function operations.release(topic, session)
-  local lock = read_lock(topic)
-  if lock and lock.session == session then unlock(topic, lock) end
-  -- A gateway of the first release may have taken the lock, and left the catalog.
+  local lock, share = read_lock(topic), my_share(topic)
+  if share and share.session == session then drop_share(topic, me) end
+  if lock and lock.session == session then
+    unlock(topic, lock)
+    pass_lock(topic)
+  end
+  -- Even if a gateway of the first release has taken the lock, and left the catalog.
+  lock = nearest(topic)
   if not lock or lock.gateway ~= me then call('HDEL', 'catalogs:' .. me, topic) end
 end
 
 function operations.set_catalog(topic, session, catalog)
-  local lock = read_lock(topic)
-  if lock and lock.session == session then
-    write_lock(topic, session, lock.key, lock.details, lock.service, lock.claimed_at, catalog)
-  end
+  local lock = nearest(topic)
+  if not lock or lock.session ~= session then return end
+  put_catalog(topic, lock, catalog)
+  if my_share(topic) then put_share(topic, lock) else call('HSET', 'locks', topic, encode(lock)) end
 end
 
 function operations.catalogs(topics)
@@ -180,12 +289,27 @@ function operations.scan_instances(cursor)
 end
 
 function operations.withdraw(topic, session)
-  local lock = read_lock(topic)
-  if lock and lock.session == session then call('SREM', 'service:' .. lock.service, topic) end
+  local lock, share = read_lock(topic), my_share(topic)
+  if share and share.session == session then
+    share.service = ''
+    put_share(topic, share)
+  end
+  if lock and lock.session == session then
+    call('SREM', 'service:' .. lock.service, topic)
+    pass_lock(topic)
+  end
+end
+
+function operations.expect(topic, service, ms)
+  for _, name in ipairs({topic, service}) do call('SET', 'expected:' .. name, 1, 'PX', ms) end
+end
+
+function operations.is_expected(target)
+  return call('EXISTS', 'expected:' .. target)
 end
 
 function operations.locate(topic)
-  local lock = read_lock(topic)
+  local lock = nearest(topic)
   return lock and lock.holder
 end
 
@@ -206,7 +330,7 @@ function operations.count(workspace)
 end
 
 function operations.pin(id, target, limit, workspace)
-  local lock = read_lock(target)
+  local lock = nearest(target)
   if not lock then return 'OFFLINE' end
   if workspace and operations.count(workspace) >= limit then return 'OVER_QUOTA' end
   add_pin(id, target, workspace)

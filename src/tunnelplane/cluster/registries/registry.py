@@ -33,6 +33,14 @@ class SessionRecord(NamedTuple):
     details: bytes = b""
     # Set by the registry. It is equal for equal catalogs, and empty for none.
     catalog_id: bytes = b""
+    # Names the client's process, if it has given a secret. The same one can take over too.
+    process: str = ""
+
+    def is_same_client(self, other: "SessionRecord") -> bool:
+        return self.key == other.key or self.is_same_process(other)
+
+    def is_same_process(self, other: "SessionRecord") -> bool:
+        return bool(self.process) and self.process == other.process
 
 
 class ClaimResult(NamedTuple):
@@ -78,9 +86,19 @@ class Registry(ABC):
 
     @abstractmethod
     async def claim(
-        self, topic: str, holder: SessionRecord, replaces: str = "", catalog: bytes = b""
+        self,
+        topic: str,
+        holder: SessionRecord,
+        replaces: str = "",
+        catalog: bytes = b"",
+        *,
+        shared: bool = False,
     ) -> ClaimResult:
-        """Lock an identity that is free, or is held by the same key and the session `replaces`."""
+        """Lock an identity that is free, or is held by the same client and the session `replaces`.
+
+        With `shared`, one process may hold it by one session on each gateway. `locate` and `pin`
+        then prefer this gateway's, and the identity is locked, and listed, as long as one is.
+        """
 
     @abstractmethod
     def release(self, topic: str, session_id: str) -> None:
@@ -101,6 +119,14 @@ class Registry(ABC):
     @abstractmethod
     async def services(self) -> list[str]:
         """Each bare `sv::NAME` that has an instance, or may have."""
+
+    @abstractmethod
+    def expect(self, topic: str, seconds: float) -> None:
+        """Note that an identity is likely to connect again within this time."""
+
+    @abstractmethod
+    async def is_expected(self, target: str) -> bool:
+        """Whether this identity, or an instance of this service, is expected."""
 
     @abstractmethod
     async def locate(self, topic: str) -> SessionRecord | None: ...
