@@ -16,7 +16,7 @@ from tunnelplane.config.decode import decode_json_data
 def test_the_first_example_runs_and_gives_the_sample_reply_and_record(tmp_path):
     init, *rest = example("admin.md", "sh", "api()").split("\n")
     # `init` writes the usual ports into the file, so they are replaced there too.
-    move = 'sed -i "s/:50[0]51/:0/; s/:90[9]0/:9090/" plane/gateway.yaml'
+    move = 'sed -i "/^listen/s/:50[0]51/:0/; s/:90[9]0/:9090/" plane/gateway.yaml'
     output = run_shell("\n".join([init, move, *rest]), tmp_path, {9090: free_port()})
     *_, reply, events = map(json.loads, re.split(r'(?=\{"(?:ok|items)")', output)[1:])
     assert reply == json.loads(example("admin.md", "json", "runtime_apply"))

@@ -49,7 +49,7 @@ def test_all_that_was_acknowledged_survives_kill_9(stack):
 
     stack.gateway.kill()
     stack.start_gateway()  # Turning the API off brings no revoked key back.
-    stack.forward("sv::pg", wait=False).wait_for_text("not known to this gateway")
+    stack.forward("sv::pg", wait=False).wait_for_text("the API key has been revoked")
 
 
 def test_secrets_move_to_a_new_key_and_a_wrong_key_changes_nothing(stack):

@@ -14,7 +14,7 @@ from tunnelplane.config.gateway import load_gateway_config
 from tunnelplane.config.keys import hash_key
 from tunnelplane.config.sidecar import load_sidecar_config
 
-SECRETS = {"ca.key", "gateway.key", "service.key", "caller.key"}
+SECRETS = {"admin.password", "ca.key", "gateway.key", "service.key", "caller.key"}
 HOSTS = ["gw.example.com", "192.0.2.7", "2001:db8::7"]
 
 

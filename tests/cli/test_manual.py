@@ -39,6 +39,8 @@ def test_the_options_are_those_of_the_help(name):
     text = SECTIONS[name]
     if "(#connection-options)" in text:
         text += SECTIONS["Connection options"]
+    if "(#admin-options)" in text:
+        text += SECTIONS["Admin options"]
     rows = dict(re.findall(r"^\| `(--.*?)` (.*)", text, re.MULTILINE))
     context = click.Context(COMMANDS[name])
     options = {

@@ -111,4 +111,30 @@ def test_the_store_and_the_sticky_bindings_open_whole(stack):
         for _ in range(2):
             assert_reaches(forward, second)
     assert stack.audit()[: len(audited)] == audited
-    stack.forward("sv::db", wait=False).wait_for_text("not known to this gateway")
+    stack.forward("sv::db", wait=False).wait_for_text("the API key has been revoked")
+
+
+def test_a_release_passes_over_invitations_and_what_expires_and_still_follows_the_store(stack):
+    old = stack.start_gateway(env=ENV)
+    tls = {"cert_file": "gateway.pem", "key_file": "gateway.key", "ca_file": "ca.pem"}
+    new = stack.start_gateway(pump="native", env=ENV, tls=tls)
+    api, later = api_of(new), {"expires_at": "2999-01-01T00:00:00Z"}
+    for name, more in (("lasting", {}), ("passing", later), ("waiting", {})):
+        body = {"name": name, "to": ["sv::pg::*"], "gateway": new.address} | more
+        token = ok(api.post("/invitations", json=body))["token"]
+        if name != "waiting":
+            run(TUNNELPLANE, "join", token, "--profile", name)
+    ok(api.delete("/keys/caller"))
+
+    def names(gateway):
+        return {key["id"] for key in ok(api_of(gateway).get("/keys"))["items"]}
+
+    # A change makes it read the store now, and it must keep the rows that it does not know.
+    ok(api_of(old).delete("/keys/service"))
+    assert names(old) == {"lasting"}
+    assert [
+        rule["from"] for rule in ok(api_of(old).get("/acl"))["items"] if rule["source"] == "store"
+    ] == ["ag::invited::lasting::*"]
+    ok(api.delete("/invitations/waiting"))
+    assert names(new) == {"lasting", "passing"}
+    assert "cannot read the store" not in old.log

@@ -19,7 +19,7 @@ from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.inputs import read_body, read_query
 from tunnelplane.admin.logins import Logins
 from tunnelplane.admin.replies import Routes
-from tunnelplane.admin.routes import lists, live, overview, settings
+from tunnelplane.admin.routes import invitations, lists, live, overview, settings
 from tunnelplane.admin.store import StoreError
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.logs import Throttle, get_logger
@@ -56,6 +56,7 @@ class Api:
             ),
             *live.ENDPOINTS,
             *lists.ENDPOINTS,
+            *invitations.ENDPOINTS,
             *settings.ENDPOINTS,
         ]
         resources: dict[str, _PathApp] = {}

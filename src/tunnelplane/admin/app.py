@@ -9,6 +9,7 @@ from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.ip_filter import client_address, why_blocked
 from tunnelplane.admin.listener import serve_app
 from tunnelplane.admin.managed_gateway import ManagedGateway, open_managed_gateway
+from tunnelplane.admin.redeemer import Redeemer
 from tunnelplane.admin.server import PROBE_PATHS, Probes, respond
 from tunnelplane.config.gateway import GatewayConfig
 from tunnelplane.logs import Throttle, get_logger
@@ -61,6 +62,7 @@ async def open_gateway_with_admin(
 ) -> AsyncIterator[ManagedGateway]:
     """Serve clients and the admin address in the block. Raises ConfigError or TunnelplaneError."""
     async with open_managed_gateway(read_config, dev=dev) as managed, open_background() as nursery:
+        managed.gateway.serve_joins(Redeemer(managed))
         if address := managed.state.files.config.admin.listen:
             managed.admin_address = await nursery.start(
                 serve_app, address, AdminApp(managed), lambda: managed.state.files.tls

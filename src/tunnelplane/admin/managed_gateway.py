@@ -9,6 +9,7 @@ import trio
 
 from tunnelplane.admin.overlay import STOPPED, overlay, stored_settings
 from tunnelplane.admin.passwords import MIN_CHARACTERS, password_in_force, refuse_if_a_key
+from tunnelplane.admin.revocations import revoked_keys
 from tunnelplane.admin.store import EMPTY, Rows, Snapshot, Store, StoreError, make_store
 from tunnelplane.admin.tls import load_admin_tls
 from tunnelplane.config.addresses import Address
@@ -51,17 +52,20 @@ class AppliedConfig(NamedTuple):
     config: GatewayConfig
     # An unusable password is kept as its error, so that the rest, such as revocations, applies.
     password: str | ConfigError
+    # The name that each revoked key had, by its hash.
+    revoked: dict[str, str]
 
     @classmethod
     def of(cls, files: GatewayFiles, snapshot: Snapshot, store: Store) -> "AppliedConfig":
         """Lay the store over the file. It is slow, so use a thread. Raises ConfigError."""
         config = overlay(files.config, snapshot.rows)
+        revoked = revoked_keys(files.config, snapshot.rows)
         try:
             password = password_in_force(files.password, snapshot.rows, store)
             refuse_if_a_key(password, config)
-            return cls(files, snapshot, config, password)
+            return cls(files, snapshot, config, password, revoked)
         except ConfigError as error:
-            return cls(files, snapshot, config, error)
+            return cls(files, snapshot, config, error, revoked)
 
 
 class ManagedGateway:
@@ -190,6 +194,7 @@ class ManagedGateway:
         if state.config.logging.level != self.config.logging.level:
             set_level(state.config.logging.level)
         self.state = state
+        self.gateway.remember_revoked(state.revoked)
         stopped = STOPPED in state.snapshot.rows
         if stopped and not self.gateway.stopped:
             remedy = "POST /api/proxy/start"

@@ -74,24 +74,37 @@ class Listing:
     def row_of(self, entry: Any) -> tuple[str, str]:
         return self.key, (self.essence_of or self.id_of)(entry)
 
+    @property
+    def kinds(self) -> tuple[str, str]:
+        """A released gateway cannot read `expires_at` here, but passes over a new kind of row."""
+        return self.key, f"{self.key}.expiring"
+
+    def stored_row_of(self, entry: Any) -> tuple[str, str]:
+        """Where the store keeps an entry. `row_of` is where it revokes one of the file's."""
+        expires = isinstance(entry, Key | AclRule) and entry.expires_at is not None
+        return self.kinds[expires], self.row_of(entry)[1]
+
     def entries(self, config: GatewayConfig) -> tuple[Any, ...]:
         entries: tuple[Any, ...] = attrgetter(self.key)(config)
         return entries
 
     def stored(self, rows: _Rows) -> list[Any]:
+        kinds = self.kinds
         return [
-            _decode(self.entry, text, kind)
+            _decode(self.entry, text, self.key)
             for (kind, _), text in rows.items()
-            if kind == self.key and text != REVOKED
+            if kind in kinds and text != REVOKED
         ]
 
     def in_force(self, file: GatewayConfig, rows: _Rows) -> list[Any]:
         stored = self.stored(rows)
-        taken = set(map(self.id_of, stored))
+        taken, own_rows = set(map(self.id_of, stored)), set(map(self.row_of, stored))
         return stored + [
             entry
             for entry in self.entries(file)
-            if self.row_of(entry) not in rows and self.id_of(entry) not in taken
+            if (row := self.row_of(entry)) not in rows
+            and row not in own_rows
+            and self.id_of(entry) not in taken
         ]
 
 
@@ -127,7 +140,7 @@ def overlay(file: GatewayConfig, rows: _Rows) -> GatewayConfig:
             config = _with(config, key, _decode(annotation, text, key))
     kinds = {kind for kind, _ in rows}
     for listing in LISTINGS:
-        if listing.key in kinds:
+        if kinds.intersection(listing.kinds):
             config = _with(config, listing.key, tuple(listing.in_force(file, rows)))
     return with_environment(config)
 

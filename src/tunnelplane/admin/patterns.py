@@ -71,6 +71,12 @@ Name: Final = _text(
 )
 Remark: Final = _text(f"[ {_PROSE}]*", "one line of letters, digits and punctuation", "a scanner")
 Segment: Final = _text(_SEGMENT, "one part of a topic", "prod")
+LiteralName: Final = _text(
+    r"\w[\w.@-]{0,31}|[A-Za-z0-9_][A-Za-z0-9_.@-]{0,63}",
+    "a short name of letters, digits and . @ - _",
+    "analyst",
+)
+HintPattern: Final = _text(rf"(?:[\w!-Z\]-~]|{_CLASS})+", "a hint or a pattern for hints", "db-*")
 Sha256: Final = _text("[0-9a-fA-F]{64}", "a key's SHA-256 in hexadecimal", "5f0c1d7a" * 8)
 TopicPattern: Final = _text(_TOPIC, "an identity or a pattern for identities", "sv::pg::*")
 RuleTarget: Final = _text(

@@ -1,5 +1,6 @@
 """The API's replies, besides the gateway's views. Fields are only ever added."""
 
+from datetime import datetime
 from typing import Any, Final
 
 import msgspec
@@ -33,6 +34,23 @@ class Created(Saved):
     id: str
     # An API key that the gateway has just made. It is never shown again.
     key: str | msgspec.UnsetType = msgspec.UNSET
+
+
+class Invited(Saved):
+    id: str
+    # It is never shown again.
+    token: str
+    token_expires_at: datetime
+
+
+class InvitationView(msgspec.Struct):
+    """An invitation that can still be used."""
+
+    id: str
+    identities: list[str]
+    to: list[str]
+    expires_at: datetime | None
+    token_expires_at: datetime
 
 
 class Health(msgspec.Struct):

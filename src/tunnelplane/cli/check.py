@@ -73,12 +73,16 @@ def _check_gateway(document: "Document") -> str:
     from tunnelplane.cluster.brokers import make_broker
     from tunnelplane.cluster.registries import make_registry
     from tunnelplane.config.gateway import load_gateway_config
+    from tunnelplane.net.x509 import read_authority
 
     config = load_gateway_config(document.file)
     tls = config.tls
     check_tls_files(
         document, ("tls",), TlsFiles(True, tls.cert_file, tls.key_file, tls.client_ca_file)
     )
+    if tls.ca_file:
+        with blame(document, "tls", "ca_file"):
+            read_authority(tls.ca_file)
     if config.audit.path:
         check_log_path(document, ("audit", "path"), config.audit.path)
     with blame(document, "admin", "password_file"):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import secrets
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,15 +22,18 @@ _LOOPBACK_HOSTS = ("localhost", "127.0.0.1", "::1")
 _GATEWAY_FILE = """\
 # Run with `tunnelplane gateway --config FILE`. Paths are relative to this file.
 listen: {listen}
+public_address: {public_address}  # where `tunnelplane invite` sends clients
 tls:
   cert_file: gateway.pem
   key_file: gateway.key
+  ca_file: ca.pem
 admin:
-  listen: {admin}  # /metrics, /healthz and /readyz
+  listen: {admin}  # /metrics, /healthz, /readyz and the admin API
+  password_file: admin.password
 audit:
   path: audit.jsonl
 
-# Who may connect, and as whom. `tunnelplane key new` makes another key.
+# Who may connect, and as whom. `tunnelplane invite` adds others, in the store.
 keys:
   - name: service  # service.key
     sha256: "{service_hash}"
@@ -123,6 +127,7 @@ def write_starter(
         public={
             starter.gateway_config: _GATEWAY_FILE.format(
                 listen=_quote(listen),
+                public_address=_quote(starter.gateway),
                 admin=_quote(admin or "off"),
                 service_hash=hash_key(service_key),
                 caller_hash=hash_key(caller_key),
@@ -136,6 +141,7 @@ def write_starter(
         secret={
             directory / "ca.key": authority.key_pem,
             directory / "gateway.key": server.key_pem,
+            directory / "admin.password": secrets.token_hex(16) + "\n",
             starter.service_key: service_key + "\n",
             starter.caller_key: caller_key + "\n",
         },
@@ -187,6 +193,7 @@ def command(directory: Path, hosts: list[str]) -> None:
     click.echo(
         f"Wrote into {click.format_filename(directory)}:\n"
         "  gateway.yaml gateway.pem gateway.key   for the gateway\n"
+        "  admin.password                         for `invite`, `key` and `status`\n"
         "  sidecar.yaml service.key ca.pem        for the machine with the database\n"
         "  caller.key ca.pem                      for callers\n"
         "  ca.key                                 signs certificates; no process needs it\n"
@@ -199,3 +206,7 @@ def command(directory: Path, hosts: list[str]) -> None:
         *("--gateway", starter.gateway, "--ca", starter.ca, "--api-key-file", starter.caller_key),
     )
     show("psql", "-h", "127.0.0.1", "-p", 15432)
+    click.echo(
+        "\nOther machines need no files. Give each a token from `tunnelplane invite`; its --help"
+        " says how."
+    )

@@ -16,6 +16,8 @@ _COMMANDS: Final = (
     "demo",
     "init",
     "gateway",
+    "invite",
+    "join",
     "expose",
     "forward",
     "sidecar",

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, Final, TypeVar
 import click
 from click.core import ParameterSource
 
+from tunnelplane.cli.joining import join_once
 from tunnelplane.config.addresses import Address, parse_gateway_addresses, parse_listen_address
+from tunnelplane.config.invitation_token import InvitationToken, parse_token
 from tunnelplane.config.keys import hide_keys
 from tunnelplane.config.profiles import DEFAULT_PROFILE, check_profile_name, profile_names
 from tunnelplane.config.text import read_secret
@@ -78,10 +80,21 @@ def profile_option(command: _Command) -> _Command:
     )(command)
 
 
+def certificate_options(command: _Command) -> _Command:
+    file = Parsed("FILE", Path)
+    command = _option("cert-key", "The private key of that certificate.", type=file)(command)
+    return _option("cert", "A client certificate, for a gateway with mTLS.", type=file)(command)
+
+
 def link_options(command: _Command) -> _Command:
     """Add the options whose values make a LinkOptions."""
     file = Parsed("FILE", Path)
     options: list[Callable[[_Command], _Command]] = [
+        _option(
+            "join",
+            "Join by this invitation, unless that was done here before, and use its profile.",
+            type=Parsed("TOKEN", parse_token),
+        ),
         profile_option,
         _option(
             "gateway",
@@ -93,8 +106,7 @@ def link_options(command: _Command) -> _Command:
         _option(
             "ca", "The CA that signed the gateway's certificate; else the system's.", type=file
         ),
-        _option("cert", "A client certificate, for a gateway with mTLS.", type=file),
-        _option("cert-key", "The private key of that certificate.", type=file),
+        certificate_options,
         _option("insecure", "Connect without TLS, as `gateway --dev` needs.", is_flag=True),
         _option("identity", "Connect under this topic.", type=Parsed("TOPIC", _parse_identity)),
         _option(
@@ -125,6 +137,7 @@ def link_options(command: _Command) -> _Command:
 class LinkOptions:
     """The values of the options that say how to reach a gateway."""
 
+    join: InvitationToken | None
     profile: str | None
     gateway: tuple[Address, ...]
     api_key_file: Path | None
@@ -139,7 +152,7 @@ class LinkOptions:
     log_level: str | None
 
     def profile_name(self) -> str | None:
-        """The profile that applies, if one does."""
+        """The profile that applies, if one does. With a token, it is made if need be."""
         source = click.get_current_context().get_parameter_source
         named = {
             "gateway": source("gateway") is not ParameterSource.DEFAULT,
@@ -148,13 +161,16 @@ class LinkOptions:
             "insecure": self.insecure,
         }
         if own := next((name for name, value in named.items() if value), None):
-            if source("profile") is not ParameterSource.COMMANDLINE:
+            if not self.join and source("profile") is not ParameterSource.COMMANDLINE:
                 return None
             in_variable = source(own) is ParameterSource.ENVIRONMENT
             other = f"TUNNELPLANE_{own.upper()}" if in_variable else "--" + own.replace("_", "-")
+            ours = "--join" if self.join else "--profile"
             raise click.UsageError(
-                f"a profile names the gateway, the key and the CA: leave out {other}, or --profile"
+                f"{ours} names the gateway, the key and the CA: leave it out, or {other}"
             )
+        if self.join:
+            return join_once(self.join, self.profile, self.cert, self.cert_key)
         return self.profile or (DEFAULT_PROFILE if DEFAULT_PROFILE in profile_names() else None)
 
     def settings(self) -> Settings:

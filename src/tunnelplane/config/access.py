@@ -15,6 +15,8 @@ ACCESS_LEVELS = {"none": 0, "read": 10, "write": 20, "manage": 30, "admin": 40, 
 # What a rule's `to` may name in place of a topic.
 RESOLVE_AUTHORITY = "capability/resolve_authority"
 QUERY_CONNECTIONS = "capability/query_connections"
+# How many revoked keys a gateway still knows by name.
+MAX_REVOKED_KEYS = 10_000
 
 _WILDCARD = re.compile(r"[*?[\\]")
 _TOPIC_PREFIXES = ("ag", "tu", "ta", "us", "sv", "br", "orc", "wfe", "metrics")
@@ -88,6 +90,7 @@ class Key(Section, frozen=True, kw_only=True):
     sha256: Annotated[str, _parse_sha256]
     identities: Annotated[tuple[_TopicPattern, ...], NOT_EMPTY]
     workspace: Segment = ""
+    expires_at: Expiry = None  # None: never
 
 
 class AclRule(Section, frozen=True, kw_only=True):
@@ -98,6 +101,7 @@ class AclRule(Section, frozen=True, kw_only=True):
     tunnel_target: _TunnelScope = ()
     proxy_path: _PathScope = ()
     access: _AccessLevel = ACCESS_LEVELS["write"]
+    expires_at: Expiry = None  # None: never
 
 
 class Subject(Section, frozen=True, kw_only=True):

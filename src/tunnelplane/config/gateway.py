@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from msgspec.structs import replace
 
 from tunnelplane.config.access import AclRule, Grant, Key
-from tunnelplane.config.addresses import Address
+from tunnelplane.config.addresses import Address, parse_gateway_addresses
 from tunnelplane.config.admin import GatewayAdmin
 from tunnelplane.config.choosing import Compliance, Scheduling, ServiceChoice
 from tunnelplane.config.errors import BadValue
@@ -63,6 +63,8 @@ def _parse_store(text: str) -> Path | str:
 class GatewayTls(Section, frozen=True, kw_only=True):
     cert_file: Path | None = None
     key_file: Path | None = None
+    # The private CA that signed `cert_file`, for invitations.
+    ca_file: Path | None = None
     client_ca_file: Annotated[Path | None, NOT_EMPTY] = None
     insecure: bool = False
 
@@ -91,6 +93,8 @@ class GatewayConfig(Section, frozen=True, kw_only=True):
     """A gateway's whole file."""
 
     listen: Listen = Address("127.0.0.1", 50051)
+    # Where clients reach it, for invitations.
+    public_address: Annotated[tuple[Address, ...], parse_gateway_addresses] = ()
     tls: GatewayTls = GatewayTls()
     tenant_id: str = ""
     admin: GatewayAdmin = GatewayAdmin()
@@ -160,7 +164,7 @@ def _move_proxy_into_quotas(document: "Document") -> None:
 
 def _check_tls(document: "Document", tls: GatewayTls) -> None:
     if tls.insecure:
-        if tls.cert_file or tls.key_file or tls.client_ca_file:
+        if tls.cert_file or tls.key_file or tls.ca_file or tls.client_ca_file:
             cause = "turns TLS off, but TLS files are given too"
             raise document.error(("tls", "insecure"), cause, "remove it or them")
         return

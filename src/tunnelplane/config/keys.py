@@ -6,7 +6,8 @@ import secrets
 
 # The prefix lets us, and secret scanners, know a key that was pasted in the wrong place.
 _PREFIX = "tpk_"
-_KEY = re.compile(_PREFIX + r"[0-9a-f]{16,}", re.IGNORECASE)
+TOKEN_PREFIX = "tpi_"
+_KEY = re.compile(_PREFIX + "[0-9a-f]{16,}|" + TOKEN_PREFIX + "[a-z0-9]{16,}", re.IGNORECASE)
 
 
 def new_key() -> str:
@@ -20,7 +21,8 @@ def hash_key(key: str) -> str:
 
 def hide_keys(text: str) -> str:
     # The search is slow for a pattern that ignores case, and every audit record passes here.
-    return _KEY.sub("<a key>", text) if _PREFIX in text.lower() else text
+    lower = text.lower()
+    return _KEY.sub("<a key>", text) if _PREFIX in lower or TOKEN_PREFIX in lower else text
 
 
 class Secret(str):

@@ -19,6 +19,7 @@ from tunnelplane.core.connection_attempt import FLUSH_SECONDS, Attempt
 from tunnelplane.core.connection_failures import unreachable
 from tunnelplane.core.connection_settings import Settings
 from tunnelplane.core.context import Context
+from tunnelplane.core.ended_key import EndedKey
 from tunnelplane.core.pump import TlsContext
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.core.session import Receivers, Session
@@ -31,6 +32,7 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import DeniedError, TunnelplaneError, UnavailableError
 from tunnelplane.wire.features import OUR_FEATURES, Feature
 from tunnelplane.wire.limits import EXTENSION_URI
+from tunnelplane.wire.logins import KeyEndedError
 from tunnelplane.wire.topics import Topic, TopicError, init_for_topic, parse_topic
 
 log = get_logger(__name__)
@@ -88,6 +90,7 @@ class Connection:
         self._nursery: trio.Nursery
         # Loading the system's CAs is slow, so a context serves until its files change.
         self._tls_context = lru_cache(maxsize=1)(context.pump.tls_context)
+        self._ended_key = EndedKey()
         self._throttle = Throttle(burst=5)
 
     @property
@@ -195,12 +198,19 @@ class Connection:
                 if self._stopping:
                     return
                 event = "disconnected" if served else "cannot connect"
-                self._throttle(log.warning, event, cause=error.cause, remedy=error.remedy)
+                if isinstance(error, KeyEndedError):
+                    self._ended_key.report(error)
+                else:
+                    self._throttle(log.warning, event, cause=error.cause, remedy=error.remedy)
                 if served:
                     break
             failures, slot.error = 0 if served else failures + 1, error
             if all(each.error for each in self._slots):
                 self._publish(error)
+            if isinstance(error, KeyEndedError) and not served:
+                with trio.CancelScope() as slot.pause:
+                    await self._ended_key.wait(self.settings.credentials)
+                continue
             # After a revocation, the key's file may already hold its successor.
             if not (error.retryable or served):
                 seconds = random.uniform(*_REFUSED_BACKOFF_SECONDS)
@@ -310,6 +320,7 @@ class Connection:
         if self._stopping:
             session.stream.finish()
             return
+        self._ended_key.on_session()
         self._publish(None)
         session.send_catalog(self._catalog)
         if self._announces_drain:
@@ -323,6 +334,7 @@ class Connection:
     def _prepare(self, slot: _Slot) -> tuple[TlsContext | None, pb.InitConnection]:
         tls, init = self._load_tls(), init_for_topic(self.identity)
         init.credentials.update(self.settings.credentials())
+        self._ended_key.on_sent(dict(init.credentials))
         init.relays_inbound = self.settings.relays_inbound
         init.resume_session_id = slot.session_id
         init.process_secret, init.every_gateway = self._secret, len(self._slots) > 1

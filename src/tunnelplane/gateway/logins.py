@@ -13,6 +13,7 @@ from tunnelplane.core.floods import TURN_SECONDS
 from tunnelplane.core.pump import Stream
 from tunnelplane.gateway.dispatcher import Dispatcher
 from tunnelplane.gateway.in_force import InForce
+from tunnelplane.gateway.joins import Joins
 from tunnelplane.gateway.links import LOGIN_SECONDS, ClientLink
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Reporter
@@ -56,6 +57,7 @@ class Logins:
     dispatcher: Dispatcher
     metrics: GatewayMetrics
     reporter: Reporter
+    joins: Joins
 
     def __post_init__(self) -> None:
         self.failures = FailedLogins(FREE_FAILURES, FAILURE_WINDOW_SECONDS, _MAX_SOURCES)
@@ -129,6 +131,8 @@ class Login:
             self._fail(LoginRefused(Code.INVALID_ARGUMENT, "the first message must be init", ""))
             return
         self._init = message.init
+        if message.init.HasField("join"):
+            return
         try:
             policy = self._logins.in_force.policy
             self._principal = policy.authenticate(message.init, str(uuid.uuid4()))
@@ -158,6 +162,8 @@ class Login:
         if self._declined:
             with trio.move_on_after(_LINGER_SECONDS):
                 await self._ended.wait()
+        if self._init.HasField("join") and await self._join():
+            return
         if self._principal is None:
             await self._turn_away()
             return
@@ -174,6 +180,20 @@ class Login:
             finally:
                 session.end(Status(Code.UNAVAILABLE, "the gateway has stopped"))
                 self._link.remove_session()
+
+    async def _join(self) -> bool:
+        """Answer a join, which makes no session. False if it fails, as a login may."""
+        try:
+            answer = await self._logins.joins.answer(self._init.join, self._link.peer)
+        except LoginRefused as refusal:
+            self._fail(refusal)
+            return False
+        self._send_headers()
+        ack = pb.ConnectionAck(join=answer, features=OUR_FEATURES)
+        self._stream.send(pb.DownstreamMessage(connection_ack=ack).SerializeToString())
+        self._finish(Status(Code.OK))
+        self._link.drop_soon()
+        return True
 
     async def _turn_away(self) -> None:
         if self._refusal is None:

@@ -3,7 +3,7 @@
 import secrets
 import socket
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from operator import attrgetter
 from pathlib import Path
@@ -32,6 +32,7 @@ from tunnelplane.gateway.catalogs import Catalogs
 from tunnelplane.gateway.certificates import Certificate, load_tls
 from tunnelplane.gateway.dispatcher import Dispatcher
 from tunnelplane.gateway.in_force import InForce
+from tunnelplane.gateway.joins import Joins, Redeem
 from tunnelplane.gateway.links import Links
 from tunnelplane.gateway.logins import Logins
 from tunnelplane.gateway.messages import Messages
@@ -40,7 +41,7 @@ from tunnelplane.gateway.opener import Opener
 from tunnelplane.gateway.operations import Operations
 from tunnelplane.gateway.operator_calls import OperatorAnswers
 from tunnelplane.gateway.outcomes import Reporter
-from tunnelplane.gateway.policy import LoginRefused, Policy
+from tunnelplane.gateway.policy import LoginRefused, Policy, RevokedKeys
 from tunnelplane.gateway.recovery_waits import RecoveryWaits
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.gateway.tunnel_table import TunnelTable
@@ -55,6 +56,8 @@ from tunnelplane.wire.grpc import Code, Status
 log = get_logger(__name__)
 
 _TICK_SECONDS: Final = 1.0
+# Expiries that come closer together than this are applied together.
+_EXPIRY_SECONDS: Final = 0.2
 # For the last messages to leave, once everything has been closed.
 _HANG_UP_SECONDS: Final = 1.0
 _SHUTTING_DOWN: Final = "the gateway is shutting down"
@@ -88,7 +91,9 @@ class Gateway:
         self._audit = audit
         self._tls = load_tls(pump, config.tls)
         _warn_if_expired(self._tls)
-        self._in_force = in_force = InForce(config, Policy(config, dev=dev), broker, registry)
+        self._revoked = RevokedKeys()
+        policy = Policy(config, dev=dev, revoked=self._revoked)
+        self._in_force = in_force = InForce(config, policy, broker, registry)
         self._metrics = metrics = GatewayMetrics()
         reporter = Reporter(metrics, audit)
         self._router = router = EnvelopeRouter()
@@ -111,7 +116,8 @@ class Gateway:
         router.on(Undelivered, messages.report_undelivered)
         self._catalogs = Catalogs(in_force, registry, balancer.directory, sessions)
         dispatcher = Dispatcher(broker, sessions, opener, messages, self._catalogs, metrics)
-        self.logins = Logins(in_force, sessions, dispatcher, metrics, reporter)
+        joins = Joins(audit, lambda: self.ca)
+        self.logins = Logins(in_force, sessions, dispatcher, metrics, reporter, joins)
         self.links = Links(pump, self._tls and self._tls.context, metrics, self.logins.start)
 
         self.operations = Operations(calls, bindings)
@@ -144,6 +150,21 @@ class Gateway:
     @property
     def is_alone(self) -> bool:
         return not self._registry.other_gateways()
+
+    @property
+    def ca(self) -> bytes:
+        """The DER of `tls.ca_file`, or nothing."""
+        return self._tls.ca if self._tls else b""
+
+    def serve_joins(self, redeem: Redeem) -> None:
+        self.logins.joins.redeem = redeem
+
+    def remember_revoked(self, names: Mapping[str, str]) -> None:
+        """Logins with these keys' hashes are told that they are revoked, and audited by name."""
+        self._revoked.add(names)
+
+    def was_revoked(self, key_hash: str) -> bool:
+        return bool(self._revoked.name_of(key_hash))
 
     def why_not_ready(self) -> str | None:
         if close := self._in_force.why_unavailable():
@@ -201,8 +222,10 @@ class Gateway:
             if (tls is None) != (self._tls is None):
                 raise ConfigError("cannot be turned on or off in a reload", "restart", key="tls")
             _warn_if_expired(tls)
-        policy = Policy(config, dev=self._dev)
+        policy = Policy(config, dev=self._dev, revoked=self._revoked)
         self._audit.use(config.audit.path)
+        kept = {key.sha256 for key in config.keys}
+        self._revoked.add({k.sha256: k.name for k in self.config.keys if k.sha256 not in kept})
         self._tls, self.links.tls = tls, tls and tls.context
         self._in_force.config, self._in_force.policy = config, policy
         self.legs.set_bypass(config.quotas.proxy.local_bypass_enabled)
@@ -267,7 +290,10 @@ class Gateway:
 
     async def _tick(self) -> NoReturn:
         while True:
-            await trio.sleep(_TICK_SECONDS)
+            until_expiry = max(self._in_force.policy.stale_at - time.time(), _EXPIRY_SECONDS)
+            await trio.sleep(min(_TICK_SECONDS, until_expiry))
+            if self._in_force.policy.stale_at <= time.time():
+                self.apply(self.config)
             self.links.tick()
             self.tunnels.tick()
             self._catalogs.tick()

@@ -15,6 +15,7 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from Cryptodome.Util.asn1 import (
@@ -25,6 +26,9 @@ from Cryptodome.Util.asn1 import (
     DerOctetString,
     DerSequence,
 )
+
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.config.text import read_text
 
 if TYPE_CHECKING:
     from Cryptodome.PublicKey.ECC import EccKey
@@ -89,6 +93,21 @@ def read_fields(der: bytes) -> Fields:
         for id, *_critical, value in map(_members, _members(_content(DerObject(), field)))
     ]
     return Fields(validity, public_key, extensions)
+
+
+def public_key_pin(der: bytes) -> bytes:
+    """The SHA-256 of a certificate's public key, which outlasts a renewal. Raises ValueError."""
+    return hashlib.sha256(read_fields(der).public_key).digest()
+
+
+def read_authority(path: Path) -> bytes:
+    """The DER of a file's first certificate, and nothing else that it holds. Raises ConfigError."""
+    try:
+        read_fields(der := first_certificate(read_text(path, errors="ignore")))
+    except ValueError:
+        cause, remedy = "holds no certificate in PEM form", "give the authority's certificate"
+        raise ConfigError(cause, remedy, file=path) from None
+    return der
 
 
 def expiry_of(pem: str) -> int | None:

@@ -17,6 +17,8 @@ class Feature(IntFlag):
     CATALOG = 1 << 11
     # Opening again at another instance, after a refusal.
     OPEN_AGAIN = 1 << 12
+    # The gateway answers an init that holds a Join.
+    JOIN = 1 << 17
 
 
 OUR_FEATURES: Final = Feature(sum(Feature))

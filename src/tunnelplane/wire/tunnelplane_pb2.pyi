@@ -293,6 +293,7 @@ class InitConnection(_message.Message):
     PROCESS_SECRET_FIELD_NUMBER: _builtins.int
     EVERY_GATEWAY_FIELD_NUMBER: _builtins.int
     CATALOG_FIELD_NUMBER: _builtins.int
+    JOIN_FIELD_NUMBER: _builtins.int
     resume_session_id: _builtins.str
     client_version: _builtins.str
     client_sdk: _builtins.str
@@ -332,6 +333,10 @@ class InitConnection(_message.Message):
     def catalog(self) -> Global___Catalog:
         """Here, so that no open is resolved to this session before its gateway has it."""
 
+    @_builtins.property
+    def join(self) -> Global___Join:
+        """In place of a login. The gateway answers it and ends the stream."""
+
     def __init__(
         self,
         *,
@@ -354,16 +359,77 @@ class InitConnection(_message.Message):
         process_secret: _builtins.bytes = ...,
         every_gateway: _builtins.bool = ...,
         catalog: Global___Catalog | None = ...,
+        join: Global___Join | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "catalog", b"catalog", "client_build_info", b"client_build_info", "client_type", b"client_type", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "catalog", b"catalog", "client_build_info", b"client_build_info", "client_type", b"client_type", "join", b"join", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "catalog", b"catalog", "client_build_info", b"client_build_info", "client_sdk", b"client_sdk", "client_type", b"client_type", "client_version", b"client_version", "credentials", b"credentials", "every_gateway", b"every_gateway", "extensions", b"extensions", "features", b"features", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "process_secret", b"process_secret", "relays_inbound", b"relays_inbound", "resume_session_id", b"resume_session_id", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agent", b"agent", "bridge", b"bridge", "catalog", b"catalog", "client_build_info", b"client_build_info", "client_sdk", b"client_sdk", "client_type", b"client_type", "client_version", b"client_version", "credentials", b"credentials", "every_gateway", b"every_gateway", "extensions", b"extensions", "features", b"features", "join", b"join", "metrics_bridge", b"metrics_bridge", "orchestrator", b"orchestrator", "process_secret", b"process_secret", "relays_inbound", b"relays_inbound", "resume_session_id", b"resume_session_id", "service", b"service", "task", b"task", "user", b"user", "workflow_engine", b"workflow_engine"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_client_type: _TypeAlias = _typing.Literal["agent", "task", "user", "orchestrator", "workflow_engine", "metrics_bridge", "bridge", "service"]  # noqa: Y015
     _WhichOneofArgType_client_type: _TypeAlias = _typing.Literal["client_type", b"client_type"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_client_type) -> _WhichOneofReturnType_client_type | None: ...
 
 Global___InitConnection: _TypeAlias = InitConnection  # noqa: Y015
+
+@_typing.final
+class Join(_message.Message):
+    """With no secret, it asks for the gateway's CA. With one, it trades an invitation for a key."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SECRET_FIELD_NUMBER: _builtins.int
+    KEY_SHA256_FIELD_NUMBER: _builtins.int
+    secret: _builtins.bytes
+    key_sha256: _builtins.str
+    """Of a key that the client has made, in hexadecimal."""
+    def __init__(
+        self,
+        *,
+        secret: _builtins.bytes = ...,
+        key_sha256: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key_sha256", b"key_sha256", "secret", b"secret"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Join: _TypeAlias = Join  # noqa: Y015
+
+@_typing.final
+class JoinAnswer(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CA_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    IDENTITIES_FIELD_NUMBER: _builtins.int
+    EXPIRES_UNIX_FIELD_NUMBER: _builtins.int
+    REPEATED_FIELD_NUMBER: _builtins.int
+    ca: _builtins.bytes
+    """A certificate in DER."""
+    name: _builtins.str
+    """The key's name, and the pattern of the identities that it may claim."""
+    identities: _builtins.str
+    expires_unix: _builtins.int
+    """0 is never."""
+    repeated: _builtins.bool
+    """This client had already joined by this invitation."""
+    def __init__(
+        self,
+        *,
+        ca: _builtins.bytes = ...,
+        name: _builtins.str = ...,
+        identities: _builtins.str = ...,
+        expires_unix: _builtins.int = ...,
+        repeated: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ca", b"ca", "expires_unix", b"expires_unix", "identities", b"identities", "name", b"name", "repeated", b"repeated"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___JoinAnswer: _TypeAlias = JoinAnswer  # noqa: Y015
 
 @_typing.final
 class AgentIdentity(_message.Message):
@@ -647,6 +713,7 @@ class ConnectionAck(_message.Message):
     RECONNECTION_COUNT_FIELD_NUMBER: _builtins.int
     CALLER_MEMORY_BYTES_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
+    JOIN_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     resumed: _builtins.bool
     assigned_id: _builtins.str
@@ -663,6 +730,8 @@ class ConnectionAck(_message.Message):
     def server_supported_extensions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def server_build_info(self) -> Global___BuildInfo: ...
+    @_builtins.property
+    def join(self) -> Global___JoinAnswer: ...
     def __init__(
         self,
         *,
@@ -677,10 +746,11 @@ class ConnectionAck(_message.Message):
         reconnection_count: _builtins.int = ...,
         caller_memory_bytes: _builtins.int = ...,
         features: _builtins.int = ...,
+        join: Global___JoinAnswer | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["server_build_info", b"server_build_info"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["join", b"join", "server_build_info", b"server_build_info"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assigned_id", b"assigned_id", "caller_memory_bytes", b"caller_memory_bytes", "features", b"features", "initial_connection_unix_ms", b"initial_connection_unix_ms", "negotiated_extensions", b"negotiated_extensions", "reconnection_count", b"reconnection_count", "resumed", b"resumed", "server_build_info", b"server_build_info", "server_supported_extensions", b"server_supported_extensions", "server_version", b"server_version", "session_id", b"session_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assigned_id", b"assigned_id", "caller_memory_bytes", b"caller_memory_bytes", "features", b"features", "initial_connection_unix_ms", b"initial_connection_unix_ms", "join", b"join", "negotiated_extensions", b"negotiated_extensions", "reconnection_count", b"reconnection_count", "resumed", b"resumed", "server_build_info", b"server_build_info", "server_supported_extensions", b"server_supported_extensions", "server_version", b"server_version", "session_id", b"session_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

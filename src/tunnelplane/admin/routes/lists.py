@@ -7,18 +7,19 @@ from typing import Any, Literal
 
 import msgspec
 
-from tunnelplane.admin import patterns
+from tunnelplane.admin import invitations, patterns
 from tunnelplane.admin.endpoints import ApiEndpoint, ApiRequest, Change, Paging
 from tunnelplane.admin.errors import ApiError
-from tunnelplane.admin.overlay import ACL, BLACKLIST, GRANTS, KEYS, REVOKED, WHITELIST, Listing
+from tunnelplane.admin.overlay import ACL, BLACKLIST, GRANTS, KEYS, WHITELIST, Listing
 from tunnelplane.admin.replies import Created, Saved
+from tunnelplane.admin.revocations import withdraw
 from tunnelplane.admin.schemas import make_struct, optional, section_fields
 from tunnelplane.admin.store import Rows
 from tunnelplane.admin.to_json import to_json, to_json_data
 from tunnelplane.config.access import Grant
 from tunnelplane.config.admin import parse_network
 from tunnelplane.config.decode import decode_json_data
-from tunnelplane.config.gateway import MAX_GRANT_CHAIN, GatewayConfig
+from tunnelplane.config.gateway import MAX_GRANT_CHAIN
 from tunnelplane.config.keys import hash_key, new_key
 from tunnelplane.gateway.views import Page
 
@@ -39,7 +40,7 @@ async def _list(listing: Listing, request: ApiRequest) -> Page[dict[str, Any]]:
     ids = rest[: request.query.limit]
     items = [
         _shown(listing, entry)
-        | {"source": "store" if listing.row_of(entry) in state.snapshot.rows else "file"}
+        | {"source": "store" if listing.stored_row_of(entry) in state.snapshot.rows else "file"}
         for entry in map(by_id.get, ids)
     ]
     return Page(items, ids[-1] if ids != rest else "", len(by_id))
@@ -63,7 +64,7 @@ async def _create(listing: Listing, request: ApiRequest) -> Created:
             raise ApiError(409, "full", cause, "revoke some, or use patterns")
         if listing is GRANTS:
             _check_chain(entry, others)
-        rows[row] = to_json(entry)
+        rows[listing.stored_row_of(entry)] = to_json(entry)
         return Change(None, _shown(listing, entry))
 
     _, saved = await request.change(edit, f"the {listing.noun} is in force")
@@ -93,24 +94,16 @@ async def _revoke(listing: Listing, request: ApiRequest) -> Saved:
             raise ApiError(404, "not_found", cause, "a GET of the list shows each `id`")
         # Otherwise a new grant with the old id would bring the descendants back to life.
         doomed = _with_descendants(id, list(entries.values())) if listing is GRANTS else {id}
-        _withdraw(listing, [entries[each] for each in doomed], file, rows)
+        withdraw(listing, [entries[each] for each in doomed], file, rows)
         before = _shown(listing, entries[id])
         if descendants := sorted(doomed - {id}):
             before["descendants"] = descendants
+        if listing is KEYS and (rules := invitations.withdraw_named(id, file, rows)):
+            before["rules"] = rules
         return Change(before, None)
 
     _, saved = await request.change(edit, f"the {listing.noun} is revoked")
     return saved
-
-
-def _withdraw(listing: Listing, entries: list[Any], file: GatewayConfig, rows: Rows) -> None:
-    """Revoke entries, and any entries of the file that they had replaced."""
-    ids, own_rows = set(map(listing.id_of, entries)), set(map(listing.row_of, entries))
-    for row in own_rows:
-        rows.pop(row, None)
-    for entry in listing.entries(file):
-        if listing.id_of(entry) in ids or listing.row_of(entry) in own_rows:
-            rows.setdefault(listing.row_of(entry), REVOKED)
 
 
 def _with_descendants(id: str, grants: list[Grant]) -> set[str]:

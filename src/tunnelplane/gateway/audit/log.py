@@ -137,6 +137,11 @@ class AuditLog:
             fields = {"event_type": "auth", "key": refusal.key_name, "metadata": metadata}
             self._batch("auth_failed", refusal.cause, dict(fields))
 
+    def joined(self, key_name: str, identities: str, peer: str, *, repeated: bool) -> None:
+        metadata = {"peer": peer, "identities": identities, "repeated": repeated}
+        self._batch("joined", None, {"event_type": "auth", "key": key_name, "metadata": metadata})
+        self._flush()
+
     def administered(self, action: str, request_id: str, actor: object, details: object) -> None:
         """Record what an operator did. A full disk must not stand in the way of a revocation."""
         fields = {"action": action, "request_id": request_id, "actor": actor, "details": details}

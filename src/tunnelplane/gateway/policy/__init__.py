@@ -3,7 +3,7 @@
 from tunnelplane.gateway.policy.actions import Action
 from tunnelplane.gateway.policy.decisions import Policy
 from tunnelplane.gateway.policy.permits import Permit
-from tunnelplane.gateway.policy.principals import Principal
+from tunnelplane.gateway.policy.principals import Principal, RevokedKeys
 from tunnelplane.gateway.policy.refusals import LoginRefused, Refused
 
 __all__ = [
@@ -13,4 +13,5 @@ __all__ = [
     "Policy",
     "Principal",
     "Refused",
+    "RevokedKeys",
 ]

@@ -1,12 +1,15 @@
 """Every decision that a gateway file implies. No I/O; `now` is Unix time."""
 
+import time
+
 from tunnelplane.config.access import QUERY_CONNECTIONS, RESOLVE_AUTHORITY
 from tunnelplane.config.gateway import GatewayConfig
 from tunnelplane.gateway.policy.acl import SEND_LEVEL, Acl, no_rule
 from tunnelplane.gateway.policy.actions import Action
+from tunnelplane.gateway.policy.expiry import ExpiredRules, has_expired, next_expiry
 from tunnelplane.gateway.policy.grants import Authority, Grants
 from tunnelplane.gateway.policy.permits import Permit
-from tunnelplane.gateway.policy.principals import Keyring, Principal, identify
+from tunnelplane.gateway.policy.principals import Keyring, Principal, RevokedKeys, identify
 from tunnelplane.gateway.policy.refusals import Refused, denied, shown
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -17,12 +20,20 @@ NOT_AUTHORIZED = "not authorized"
 
 
 class Policy:
-    """The keys, ACL and grants of one config. With `dev`, only the grants are consulted."""
+    """The keys, ACL and grants of one config. With `dev`, only the grants are consulted.
 
-    def __init__(self, config: GatewayConfig, *, dev: bool = False) -> None:
+    Keys and rules count as they were when it was made, so make another at `stale_at`.
+    """
+
+    def __init__(
+        self, config: GatewayConfig, *, dev: bool = False, revoked: RevokedKeys | None = None
+    ) -> None:
+        now = time.time()
+        self.stale_at = next_expiry((*config.keys, *config.acl), now)
         self._dev = dev
-        self._keyring = Keyring(config.keys)
-        self._acl = Acl(config.acl)
+        self._keyring = Keyring(config.keys, now, revoked or RevokedKeys())
+        self._acl = Acl(rule for rule in config.acl if not has_expired(rule, now))
+        self._expired = ExpiredRules(config.acl, now)
         self._grants = Grants(config.grants)
 
     def authenticate(self, init: pb.InitConnection, session_id: str) -> Principal:
@@ -55,7 +66,8 @@ class Policy:
             remedy = f"name one instance, as {target}::INSTANCE"
             raise Refused(closes.unavailable(f"a message cannot be sent to {target}", remedy))
         elif not (self._dev or self._acl.may_reach_some(caller.topic, target)):
-            raise no_rule(caller.topic, action.target)
+            refusal = no_rule(caller.topic, action.target)
+            raise self._expired.explain(refusal, caller.topic, target, action)
         elif action.claim:
             self._grants.verify(caller, action.claim, now)
         return target
@@ -64,7 +76,10 @@ class Policy:
         """Decide for one instance. Raises Refused."""
         level, scope = SEND_LEVEL, None
         if not self._dev:
-            level, scope = self._acl.decide(caller.topic, str(instance), action)
+            try:
+                level, scope = self._acl.decide(caller.topic, str(instance), action)
+            except Refused as refusal:
+                raise self._expired.explain(refusal, caller.topic, instance, action) from None
         scopes = [scope] if scope else []
         authority = None
         if action.claim:
