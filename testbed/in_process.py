@@ -34,7 +34,7 @@ class Plane:
     def __init__(self, starter, gateway, cleanup):
         self.starter = starter
         self.gateway = gateway
-        self._cleanup = cleanup
+        self.cleanup = cleanup
 
     async def connect(self, identity=None, *, port=None, **settings):
         """A Connection that has its session. `port` is that of a relay to the gateway."""
@@ -47,20 +47,20 @@ class Plane:
             ca=self.starter.ca,
             **settings,
         )
-        connection = await self._cleanup.enter_async_context(open_connection(settings))
+        connection = await self.cleanup.enter_async_context(open_connection(settings))
         await connection.first_session()
         return connection
 
     async def expose(self, name, *specs, **options):
         """A Terminator for sv::NAME::one. `specs` are the command's `[HINT=]URL`."""
         connection = await self.connect(f"sv::{name}::one", **options)
-        return await self._cleanup.enter_async_context(expose(connection, parse_backends(specs)))
+        return await self.cleanup.enter_async_context(expose(connection, parse_backends(specs)))
 
     async def forward(self, topic, scheme="tcp", *, connection=None, **target):
         """The port of a new listener. `target` holds the other fields of Target."""
         listen = parse_listen(f"{scheme}://{ANY_PORT}")
         opening = open_forward(connection or await self.connect(), listen, Target(topic, **target))
-        return (await self._cleanup.enter_async_context(opening)).where.port
+        return (await self.cleanup.enter_async_context(opening)).where.port
 
     def audit(self, **fields):
         return json_lines((self.starter.directory / "audit.jsonl").read_text(), **fields)

@@ -48,20 +48,39 @@ def query(port, sql, **options):
     return postgres_client("psql", port, "-XAtc", sql, **options).stdout.strip()
 
 
+def unprivileged(directory):
+    """The options of a process that works in `directory`. PostgreSQL refuses to run as root."""
+    if os.geteuid() != 0:
+        return {"cwd": directory}
+    user = pwd.getpwnam("nobody")
+    for path in (directory, *directory.iterdir()):
+        shutil.chown(path, user.pw_uid, user.pw_gid)
+    return {"cwd": directory, "user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
+
+
+@dataclass(frozen=True)
+class PostgresServer(Server):
+    directory: Path
+
+    def start_again(self):
+        """A Process, once this one has been stopped."""
+        options = unprivileged(self.directory)
+        return Process(*self.process.command, stop_signal=signal.SIGQUIT, **options)
+
+
 @contextlib.contextmanager
-def postgres(name="main"):
+def postgres(name="main", standby_of=None):
     """A new PostgreSQL cluster that offers TLS. `SHOW cluster_name` gives `name`."""
     with scratch_directory() as directory:
         certificate, key = make_certificate(directory, "postgres")
-        options = {"cwd": directory}
-        if os.geteuid() == 0:  # PostgreSQL refuses to run as root.
-            user = pwd.getpwnam("nobody")
-            options |= {"user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
-            for path in (directory, certificate, key):
-                shutil.chown(path, user.pw_uid, user.pw_gid)
+        options = unprivileged(directory)
         data, port = directory / "data", free_port()
-        initdb = ["--username=postgres", "--auth=trust", "--no-sync", "--locale=C", "-EUTF8"]
-        run(postgres_program("initdb"), *initdb, data, **options)
+        if standby_of:
+            copy = ["-D", data, "--write-recovery-conf", "--checkpoint=fast", "--no-sync"]
+            postgres_client("pg_basebackup", standby_of.port, *copy, **options)
+        else:
+            initdb = ["--username=postgres", "--auth=trust", "--no-sync", "--locale=C", "-EUTF8"]
+            run(postgres_program("initdb"), *initdb, data, **options)
         settings = {
             "cluster_name": name,
             "listen_addresses": LOOPBACK,
@@ -76,13 +95,13 @@ def postgres(name="main"):
         command = [postgres_program("postgres"), "-D", data]
         command += [f"--{setting}={value}" for setting, value in settings.items()]
         with Process(*command, stop_signal=signal.SIGQUIT, **options) as process:
-            process.wait_for_text("ready to accept connections")
-            yield Server(process, port)
+            process.wait_for_text("database system is ready to accept")
+            yield PostgresServer(process, port, directory)
 
 
 @contextlib.contextmanager
-def redis(*arguments):
-    port = free_port()
+def redis(*arguments, port=None):
+    port = port or free_port()
     with (
         scratch_directory() as directory,
         Process(

@@ -186,3 +186,13 @@ def datagram_socket(port=None):
 
 def udp_url(sock):
     return f"udp://{LOOPBACK}:{sock.getsockname()[1]}"
+
+
+@contextlib.contextmanager
+def black_hole(port=0):
+    """A port that leaves each dial unanswered, since its backlog is full."""
+    with (
+        socket.create_server((LOOPBACK, port), backlog=0) as listener,
+        socket.create_connection(listener.getsockname()),
+    ):
+        yield listener.getsockname()[1]

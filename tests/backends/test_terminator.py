@@ -244,7 +244,7 @@ async def test_closed_tunnels_that_a_backend_leaves_unread_are_bounded_and_kept(
         await end.tunnel.wait_closed()
 
     monkeypatch.setattr(terminator, "connect", never_read)
-    monkeypatch.setattr(Dialler, "start_dial", lambda self, backend: None)
+    monkeypatch.setattr(Dialler, "start_dial", lambda self, backend, address: None)
     monkeypatch.setattr(tunnel_table, "MIN_CLOSING", 2)
     async with open_scene(tmp_path, "portable", quota_of(1)) as scene:
         request = Target("sv::db").to_open(pb.TunnelOpen.TCP)

@@ -17,7 +17,7 @@ def demo(tmp_path, **env):
 def test_it_shows_each_kind_of_traffic_and_leaves_nothing(tmp_path, pumps):
     result = demo(tmp_path, TUNNELPLANE_PUMP=pumps.caller)
     assert f"{pumps.caller} pump" in result.stdout
-    for step in ("TCP", "WebSocket", "UDP", "HTTP", "cut link"):
+    for step in ("TCP", "WebSocket", "UDP", "HTTP", "cut link", "database", "failover"):
         assert re.search(rf"^{step}  ", result.stdout, re.MULTILINE)
     assert int(re.search(r"tunnel_data +hit +(\d+)", result.stdout)[1]) > 100
     assert result.stderr == ""

@@ -48,7 +48,7 @@ class CatalogAnnouncer:
                 kind=backend.kind,
                 protocol=backend.protocol,
                 hints=() if backend.kind == "http" else backend.allow_remote_hints,
-                healthy=self._terminator.backend_health(backend.name),
+                healthy=self._terminator.backend_health(backend.name, backend.kind),
             )
         if cause := why_too_large(catalog):
             remedy = "split the backends among services, so that hints and health steer opens"

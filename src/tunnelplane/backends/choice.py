@@ -67,6 +67,7 @@ def _admit(backend: Backend, pattern: str, hint: str) -> Backend | None:
 def _dialling(backend: Backend, address: str) -> Backend | None:
     url = address if "://" in address else urlsplit(backend.url)._replace(netloc=address).geturl()
     try:
-        return replace(backend, url=url)
+        dialled = replace(backend, url=url)
     except ValueError:
         return None
+    return dialled if len(dialled.hosts) == 1 else None

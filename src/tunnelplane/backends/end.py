@@ -9,11 +9,15 @@ import trio
 
 from tunnelplane.backends.choice import Choice
 from tunnelplane.backends.finished_tunnels import SUPERSEDED, FinishedTunnel
+from tunnelplane.backends.hosts.dial import dial_best
+from tunnelplane.backends.hosts.monitor import Monitor
+from tunnelplane.backends.hosts.table import Host
 from tunnelplane.backends.tunnel_table import UNKNOWN_TOKEN, TunnelTable
 from tunnelplane.core.context import Context
 from tunnelplane.core.session import Session
 from tunnelplane.core.stats import Labels
 from tunnelplane.core.tunnel import DRAINING, SUSPENDED, State, Tunnel, tunnel_options
+from tunnelplane.net.sockets import finish_dial
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 
@@ -36,8 +40,12 @@ class TerminatorEnd:
         request: pb.TunnelOpen,
         choice: Choice,
         table: TunnelTable,
+        monitor: Monitor | None,
     ) -> None:
         self.backend = backend = choice.backend
+        # The host that it has dialled. A UDP backend and a dialled hint have no monitor, and none.
+        self.host: Host | None = None
+        self._monitor = monitor
         stamp = request.stamp
         self._context = context
         self._choice = choice
@@ -67,9 +75,23 @@ class TerminatorEnd:
         )
         table.add(self._workspace)
 
-    async def dial(self) -> socket.socket:
-        """Connect to the backend. Raises OSError."""
-        return await self._context.dialler.dial(self.backend)
+    def start_dial(self) -> socket.socket | None:
+        """Begin to connect, if that needs no task. Raises OSError."""
+        if self._monitor is None:
+            return self._context.dialler.start_dial(self.backend, self.backend.address)
+        self.host = host = self._monitor.best
+        return self._context.dialler.start_dial(self.backend, host.address) if host else None
+
+    async def dial(self, started: socket.socket | None = None) -> socket.socket:
+        """Connect to the backend, or finish what `start_dial` began. Raises OSError."""
+        if self._monitor is None:
+            dialler = self._context.dialler
+            return await (finish_dial(started) if started else dialler.dial(self.backend))
+        # It has no host until it is connected, so a change of role redirects it without a reset.
+        host, self.host = self.host, None
+        begun = (host, started) if host and started else None
+        self.host, sock = await dial_best(self._monitor, begun)
+        return sock
 
     def dial_scope(self, deadline: float) -> trio.CancelScope:
         """A scope that is also cancelled if the tunnel fails. There is one at a time."""

@@ -3,21 +3,20 @@
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Final
 
 import trio
 
 from tunnelplane.backends.end import TerminatorEnd
-from tunnelplane.net.sockets import describe, dial_remedy, finish_dial
+from tunnelplane.backends.hosts.monitor import DIAL_SECONDS
+from tunnelplane.backends.hosts.table import DIAL_REMEDY
+from tunnelplane.net.sockets import describe, dial_remedy
 from tunnelplane.wire import closes
-
-DIAL_SECONDS: Final = 10.0
 
 
 def dial_failure(end: TerminatorEnd, cause: str, error: OSError | None = None) -> closes.Close:
     return closes.dial_failed(
         f"backend {end.backend.name}: {cause}",
-        dial_remedy(error, "start the backend, or correct its url at the service"),
+        dial_remedy(error, DIAL_REMEDY),
     )
 
 
@@ -36,7 +35,7 @@ def dialling(end: TerminatorEnd, deadline: float) -> Iterator[None]:
 async def connect(end: TerminatorEnd, started: socket.socket | None) -> socket.socket | None:
     """Dial, or wait for the dial that has `started`. Then accept or refuse the tunnel."""
     with dialling(end, trio.current_time() + DIAL_SECONDS):
-        sock = await (finish_dial(started) if started else end.dial())
+        sock = await end.dial(started)
         end.accept()
         return sock
     return None

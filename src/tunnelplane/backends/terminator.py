@@ -8,6 +8,8 @@ import trio
 
 from tunnelplane.backends.choice import Choice, choose_backend
 from tunnelplane.backends.end import TerminatorEnd
+from tunnelplane.backends.hosts.monitor import Monitor
+from tunnelplane.backends.hosts.table import Host
 from tunnelplane.backends.http.terminator import HttpTerminator
 from tunnelplane.backends.sockets import connect
 from tunnelplane.backends.tunnel_table import TunnelTable
@@ -44,7 +46,8 @@ class Terminator:
         # Called, with no argument, after `backend_health` has changed for some backend.
         self.on_health_change: Callable[[], None] = lambda: None
         self.on_backends_change: Callable[[], None] = lambda: None
-        self._unhealthy: set[str] = set()
+        # By kind and name, since `expose` may give one name to a backend of each kind.
+        self._monitors: dict[tuple[str, str], Monitor] = {}
         self._context = context
         self._nursery = nursery
         self._carrier = Carrier(nursery, self._on_done)
@@ -61,16 +64,47 @@ class Terminator:
         self._http.replace_backends(backends, tenant_id)
         self.backends, self.tenant_id = tuple(backends), tenant_id
         self._choices: dict[tuple[str, str, str], Choice] = {}
+        self._replace_monitors(backends)
         self.on_backends_change()
 
-    def backend_health(self, name: str) -> bool:
-        """False while the backend is known to have no host to dial."""
-        return name not in self._unhealthy
+    def backend_health(self, name: str, kind: str = "tcp") -> bool:
+        """False while a TCP or WebSocket backend has no host that is known to be fit to dial."""
+        monitor = self._monitors.get((kind, name))
+        return monitor is None or monitor.healthy
 
     def stop(self) -> None:
         """Reset the tunnels that have no task. The others end with the nursery."""
         self._carrier.close()
         self._http.replace_backends(())
+        self._replace_monitors(())
+
+    def _replace_monitors(self, backends: Sequence[Backend]) -> None:
+        old, self._monitors = self._monitors, {}
+        for monitor in old.values():
+            monitor.stop()
+        for backend in backends:
+            if backend.kind in ("tcp", "ws"):
+                key = backend.kind, backend.name
+                self._monitors[key] = Monitor(
+                    backend,
+                    self._context.dialler,
+                    self._nursery,
+                    self._publish_health,
+                    self._reset_tunnels,
+                    old.get(key),
+                )
+        self._publish_health()
+
+    def _publish_health(self) -> None:
+        health = {key: monitor.healthy for key, monitor in self._monitors.items()}
+        self._context.stats.backend_health = health
+        self.on_health_change()
+
+    def _reset_tunnels(self, host: Host, cause: str) -> None:
+        close = closes.reset(cause, "connect again")
+        for end in [end for end in self._ends.values() if end.host is host]:
+            if not end.tunnel.failure:
+                end.tunnel.reset(close)
 
     async def drain(self, seconds: float) -> None:
         """Refuse new work, and wait for what is in flight."""
@@ -104,16 +138,19 @@ class Terminator:
         if refusal := choice.check_scopes(stamp) or self.table.make_room(stamp):
             return refusal
         if self._middlewares and self._middlewares.active:
-            host = choice.backend.address.host
-            if refusal := self._middlewares.check_tunnel(host, stamp.caller_topic):
-                return refusal
-        end = TerminatorEnd(self._context, session, request, choice, self.table)
+            for host in [address.host for address in choice.backend.hosts] or ["localhost"]:
+                if refusal := self._middlewares.check_tunnel(host, stamp.caller_topic):
+                    return refusal
+        monitor = self._monitors.get((kind, choice.backend.name))
+        if monitor and monitor.backend is not choice.backend:
+            monitor = None  # The hint is dialled, and that says nothing of the backend's hosts.
+        end = TerminatorEnd(self._context, session, request, choice, self.table, monitor)
         self._ends[end.tunnel] = end
         if self.table.queue(stamp, end.tunnel):
             self._nursery.start_soon(self._dial, end, request, None)
             return None
         try:
-            sock = self._context.dialler.start_dial(end.backend)
+            sock = end.start_dial()
         except Exception:
             sock = None  # The task tries again, and reports why it fails.
         if sock and is_connected(sock):
@@ -155,9 +192,12 @@ class Terminator:
                 self._on_done(end.tunnel)
 
     def _on_done(self, tunnel: Tunnel) -> None:
-        backend = self._ends.pop(tunnel).backend
+        end = self._ends.pop(tunnel)
         if (close := tunnel.failure) and not close.is_normal:
-            fields = {"caller": tunnel.caller, "backend": backend.name, "address": backend.address}
+            backend = end.backend
+            hosts = [end.host.address] if end.host and end.host.address else backend.hosts
+            address = ",".join(map(str, hosts)) or backend.url
+            fields = {"caller": tunnel.caller, "backend": backend.name, "address": address}
             log_close(self._throttle, "tunnel failed", close, **fields)
         if self.refusal and not self._ends:
             self._drained.unpark_all()

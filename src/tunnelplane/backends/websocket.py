@@ -13,7 +13,8 @@ import trio
 from trio_websocket import WebSocketConnection, wrap_client_stream
 
 from tunnelplane.backends.end import TerminatorEnd
-from tunnelplane.backends.sockets import DIAL_SECONDS, dial_failure, dialling
+from tunnelplane.backends.hosts.monitor import DIAL_SECONDS
+from tunnelplane.backends.sockets import dial_failure, dialling
 from tunnelplane.core.websocket.records import RecordTunnel
 from tunnelplane.core.websocket.relay import closing_gently, relay
 from tunnelplane.core.websocket.transport import HandshakeError, Transport

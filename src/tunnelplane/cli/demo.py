@@ -24,12 +24,12 @@ For TLS, keys and an ACL between machines, start with:
 
 @click.command("demo")
 def command() -> None:
-    """Start everything on loopback, send real traffic, and cut a link."""
+    """Start everything on loopback, send real traffic, cut a link, and fail over."""
     from tunnelplane.cli.demo_steps import (
         take_tour,  # it loads the whole product, which --help does not need
     )
 
-    # The cut link would be logged as trouble.
+    # The cut link and the failover would be logged as trouble.
     configure("error", "console")
 
     async def main(lifecycle: Lifecycle) -> None:

@@ -61,6 +61,28 @@ async def echo_datagrams(task_status: trio.TaskStatus[int]) -> None:
             await sock.sendto(*await sock.recvfrom(65_535))
 
 
+class Database:
+    """A stand-in for a Redis server. It answers ROLE as Redis does, and all else with its name."""
+
+    def __init__(self, name: bytes, role: bytes) -> None:
+        self.name = name
+        self.role = role
+        self._running = trio.CancelScope()
+
+    async def run(self, task_status: trio.TaskStatus[int]) -> None:
+        with self._running:
+            async with trio.open_nursery() as nursery:
+                task_status.started(await serve(nursery, self._answer))
+
+    def stop(self) -> None:
+        self._running.cancel()
+
+    async def _answer(self, stream: trio.SocketStream) -> None:
+        async for data in stream:
+            role = b"*1\r\n$%d\r\n%s\r\n" % (len(self.role), self.role)
+            await stream.send_all(role if b"ROLE" in data else self.name)
+
+
 class Cable:
     """A TCP relay to a port, whose connections the demo can cut."""
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import Final
 
@@ -12,7 +12,7 @@ import trio_websocket
 from prometheus_client.samples import Sample
 
 from tunnelplane.cli import demo_backends
-from tunnelplane.cli.demo_backends import LOOPBACK, Cable
+from tunnelplane.cli.demo_backends import LOOPBACK, Cable, Database
 from tunnelplane.cli.init import write_starter
 from tunnelplane.client.api import Client, connect
 from tunnelplane.config.addresses import Address
@@ -25,6 +25,7 @@ from tunnelplane.wire.errors import TunnelplaneError
 from tunnelplane.wire.limits import MIB
 
 _SERVICE: Final = "sv::demo"
+_HINT: Final = "db-primary"
 _BYPASS: Final = "aether_proxy_local_bypass_total"
 _TRANSFER_MIB: Final = 8
 _DATAGRAMS: Final = 20
@@ -43,6 +44,9 @@ async def take_tour(directory: Path) -> None:
 
         scenery = await stack.enter_async_context(open_background())
         backends = await _start_backends(scenery)
+        primary, replica = Database(b"A", b"master"), Database(b"B", b"slave")
+        hosts = [f"{LOOPBACK}:{await scenery.start(each.run)}" for each in (primary, replica)]
+        backends.append(f"{_HINT}=redis://{','.join(hosts)}?role=master")
         cable = Cable(gateway.address.port)
         via_cable = Address(LOOPBACK, await demo_backends.serve(scenery, cable.carry))
 
@@ -71,6 +75,7 @@ async def take_tour(directory: Path) -> None:
         opens = _counts(gateway, "tunnelplane_gateway_opens_total")
         _require(any(one.labels["result"] == "resumed" for one in opens), "nothing was resumed")
         _say("cut link", f"cut in mid-transfer; the tunnel resumed with all {_TRANSFER_MIB} MiB")
+        await _fail_over(caller, primary, replica)
 
         click.echo(f"\nFrames by path ({_BYPASS}); a hit skipped the broker:")
         for _, labels, count, *_ in _counts(gateway, _BYPASS):
@@ -137,6 +142,27 @@ async def _send_request(caller: Client) -> None:
     response = await caller.request("GET", _SERVICE)
     _require(response.body == demo_backends.PAGE, "the page came back changed")
     _say("HTTP", f"GET / gave {response.status}: {response.body.decode()}")
+
+
+async def _fail_over(caller: Client, primary: Database, replica: Database) -> None:
+    async with caller.forward(_SERVICE, remote_hint=_HINT) as address:
+
+        async def reaches(database: Database) -> bool:
+            with suppress(OSError, trio.BrokenResourceError):
+                async with await trio.open_tcp_stream(*address) as stream:
+                    await stream.send_all(b"PING\r\n")
+                    return await stream.receive_some() == database.name
+            return False
+
+        _require(await reaches(primary), f"{_HINT} did not reach the primary")
+        _say("database", f"{_HINT} reached A, the primary of two stand-ins for Redis")
+        primary.stop()
+        _require(not await reaches(replica), f"{_HINT} reached a replica")
+        replica.role, promoted_at = b"master", trio.current_time()
+        while not await reaches(replica):
+            await trio.sleep(0.05)
+        seconds = trio.current_time() - promoted_at
+    _say("failover", f"A stopped and B was promoted; the same port reached B {seconds:.1f} s later")
 
 
 def _counts(gateway: Gateway, name: str) -> list[Sample]:

@@ -45,10 +45,13 @@ def _instance(name: Topic, suffix: str = "") -> Topic:
 def command(name: Topic, specs: tuple[str, ...], every_gateway: bool, **values: Any) -> None:
     """Offer local services as sv::NAME, with no byte or idle limit.
 
-    A URL starts with tcp, udp, ws, wss, http, https or unix (HTTP on a socket).
+    A URL starts with tcp, postgres, mysql, redis, tcp+unix, udp, ws, wss, http, https or unix
+    (HTTP on a socket). The first four may list several hosts.
 
     \b
     tunnelplane expose pg db-primary=tcp://10.0.0.5:5432
+    tunnelplane expose pg 'db-primary=postgres://db1,db2/app?target_session_attrs=primary'
+    tunnelplane expose cache 'redis://cache1,cache2?role=master'
     """
     options = LinkOptions(**values)
     try:

@@ -3,11 +3,13 @@
 import ipaddress
 import re
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 from tunnelplane.config.errors import BadValue, quoted
 
 _LABEL = re.compile(r"(?!-)[a-z0-9_-]{1,63}(?<!-)")
 _MAX_HOST_CHARACTERS = 253
+_DEFAULT_PORTS = {"http": 80, "ws": 80, "https": 443, "wss": 443}
 _FORM = "write HOST:PORT, such as 127.0.0.1:50051 or [::1]:50051"
 
 
@@ -89,3 +91,15 @@ def parse_dial_address(text: str, default_host: str | None = None) -> Address:
     if not address.port:
         raise BadValue("port 0 cannot be dialled", "give the port that the server listens on")
     return address
+
+
+def parse_url_address(url: str) -> Address:
+    """The host and port that a URL names. Raises ValueError."""
+    try:
+        parts = urlsplit(url)
+    except ValueError:
+        raise BadValue("the URL's host is malformed", "write SCHEME://HOST:PORT") from None
+    authority = parts.netloc.rpartition("@")[2]
+    if parts.scheme in _DEFAULT_PORTS and ":" not in authority.rpartition("]")[2]:
+        authority += f":{_DEFAULT_PORTS[parts.scheme]}"
+    return parse_dial_address(authority)

@@ -3,14 +3,16 @@
 import re
 from functools import lru_cache
 from typing import Annotated, Literal
-from urllib.parse import urlsplit
 
 from msgspec.structs import force_setattr
 
-from tunnelplane.config.addresses import Address, parse_dial_address
+from tunnelplane.config.addresses import Address, parse_dial_address, parse_url_address
+from tunnelplane.config.check import Check
 from tunnelplane.config.credentials import Credential
 from tunnelplane.config.errors import BadValue, quoted
+from tunnelplane.config.tcp_url import PROTOCOLS, Wanted, parse_tcp_url
 from tunnelplane.config.values import NO_LIMIT, Limit, Pattern, Section, integer
+from tunnelplane.wire.catalog import is_address
 from tunnelplane.wire.globs import check_pattern
 from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MIB
 
@@ -18,14 +20,13 @@ Kind = Literal["http", "tcp", "ws", "udp"]
 
 # The first scheme of a kind is assumed for a URL that has none.
 _SCHEMES: dict[Kind, tuple[str, ...]] = {
-    "tcp": ("tcp", "postgres", "postgresql", "mysql", "redis"),
+    "tcp": ("tcp", *PROTOCOLS, "tcp+unix", "unix"),
     "udp": ("udp",),
     "ws": ("ws", "wss"),
     "http": ("http", "https", "unix"),
 }
+# `unix` gets the last kind that lists it.
 _KINDS = {scheme: kind for kind, schemes in _SCHEMES.items() for scheme in schemes}
-_PROTOCOLS = {"postgres": "postgres", "postgresql": "postgres", "mysql": "mysql", "redis": "redis"}
-_DEFAULT_PORTS = {"http": 80, "ws": 80, "https": 443, "wss": 443}
 _IDLE_TIMEOUTS_MS = {"http": 30_000, "tcp": 300_000, "ws": 300_000, "udp": 60_000}
 _METHODS = ("GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS")
 
@@ -58,6 +59,7 @@ class Backend(Section, frozen=True, kw_only=True):
     allow_remote_hints: tuple[Pattern, ...] = ()
     max_bytes: Limit = 0
     max_datagram_bytes: Annotated[int, integer(NO_LIMIT, MAX_DATAGRAM_BYTES)] = 0
+    check: Check | None = None
 
     def __post_init__(self) -> None:
         defaults = {
@@ -79,16 +81,53 @@ class Backend(Section, frozen=True, kw_only=True):
             force_setattr(self, "url", _normal_url(self.url, self.kind))
         except BadValue as error:
             raise BadValue(error.cause, error.remedy, key="url") from None
+        self._validate_check()
+
+    def _validate_check(self) -> None:
+        if self.check and (self.kind != "tcp" or not self.hosts):
+            remedy = "remove it: a failed dial marks this backend unhealthy"
+            raise BadValue("only a tcp backend with hosts has one", remedy, key="check")
+        try:
+            wanted = self.wanted
+        except BadValue as error:
+            raise BadValue(error.cause, error.remedy, key="check") from None
+        if (wanted or not self.hosts) and self.kind == "tcp":
+            for pattern in filter(is_address, self.allow_remote_hints):
+                cause = f"the hint {quoted(pattern)} is an address, so it would be dialled instead"
+                remedy = "use a label such as db-primary, or give that hint a backend of its own"
+                raise BadValue(cause, remedy, key="allow_remote_hints")
+        if self.logs_in_to_postgres:
+            _require_psycopg()
+
+    @property
+    def hosts(self) -> tuple[Address, ...]:
+        """Those of `url`. Only a TCP backend may have several, and a `unix://` one has none."""
+        return _hosts(self.url, self.kind)
 
     @property
     def address(self) -> Address:
-        """The host and port of `url`. Raises ValueError for a `unix://` one."""
-        return _address(self.url)
+        """The first of `hosts`. Raises ValueError for a `unix://` backend."""
+        if hosts := _hosts(self.url, self.kind):
+            return hosts[0]
+        raise ValueError("a Unix socket has no host or port")
+
+    @property
+    def wanted(self) -> Wanted:
+        """The role that a host needs to be dialled, or "" if hosts are not checked."""
+        if self.kind != "tcp" or not self.hosts:
+            return ""
+        url = parse_tcp_url(self.url)
+        return self.check.wanted(url) if self.check else url.wanted
+
+    @property
+    def logs_in_to_postgres(self) -> bool:
+        is_external = self.check and self.check.is_external
+        return self.protocol == "postgres" and bool(self.wanted) and not is_external
 
     @property
     def protocol(self) -> str:
         """What the URL says that a TCP backend speaks: postgres, mysql, redis, or "" if unknown."""
-        return _PROTOCOLS.get(self.url.partition(":")[0], "")
+        return PROTOCOLS.get(self.url.partition(":")[0], "")
 
 
 def parse_backend_spec(text: str, index: int = 0) -> Backend:
@@ -97,7 +136,8 @@ def parse_backend_spec(text: str, index: int = 0) -> Backend:
     The scheme gives the kind, and TCP is assumed. There is no byte or idle limit.
     """
     hint, equals, url = (part.strip() for part in text.partition("="))
-    if not equals or "?" in hint.partition("://")[2]:  # that `=` is in the URL's query
+    in_password = "://" in hint and "@" in url and "://" not in url
+    if not equals or in_password or "?" in hint.partition("://")[2]:  # or in the URL's query
         hint, url = "", text.strip()
     elif not hint:
         raise BadValue("the hint before = is empty", "write HINT=URL, or the URL alone")
@@ -131,23 +171,29 @@ def _normal_url(url: str, kind: Kind) -> str:
         if scheme in _KINDS:
             remedy = f"set `kind: {_KINDS[scheme]}`, or {remedy}"
         raise BadValue(f"{quoted(scheme)} is not a scheme for a backend of kind {kind}", remedy)
-    if scheme == "unix":
+    if scheme.endswith("unix"):
         if not rest.startswith("/"):
-            raise BadValue("the socket's path is not absolute", "write unix:///path/to/socket")
-    elif kind in ("tcp", "udp"):
+            raise BadValue("the socket's path is not absolute", f"write {scheme}:///path/to/socket")
+        return f"unix://{rest}"
+    if kind == "tcp":
+        return parse_tcp_url(f"{scheme}://{rest}").normal
+    if kind == "udp":
         rest = str(parse_dial_address(rest.removesuffix("/"), "127.0.0.1"))
     else:
-        _address(f"{scheme}://{rest}")
+        parse_url_address(f"{scheme}://{rest}")
     return f"{scheme}://{rest}"
 
 
 @lru_cache(maxsize=1024)  # Each dial asks.
-def _address(url: str) -> Address:
+def _hosts(url: str, kind: Kind) -> tuple[Address, ...]:
+    if url.startswith("unix:"):
+        return ()
+    return parse_tcp_url(url).hosts if kind == "tcp" else (parse_url_address(url),)
+
+
+def _require_psycopg() -> None:
     try:
-        parts = urlsplit(url)
-    except ValueError:
-        raise BadValue("the URL's host is malformed", "write SCHEME://HOST:PORT") from None
-    authority = parts.netloc.rpartition("@")[2]
-    if parts.scheme in _DEFAULT_PORTS and ":" not in authority.rpartition("]")[2]:
-        authority += f":{_DEFAULT_PORTS[parts.scheme]}"
-    return parse_dial_address(authority)
+        import psycopg  # noqa: F401
+    except ImportError:
+        remedy = "pip install 'tunnelplane[postgres]'"
+        raise BadValue("checking PostgreSQL's role needs psycopg", remedy, key="url") from None

@@ -135,8 +135,21 @@ class ProxyPool(Section, frozen=True, kw_only=True, forbid_unknown_fields=True):
         for name in bound:
             if name not in schemes:
                 raise BadValue(f"no backend is named {quoted(name)}", "correct the name")
+        self._check_logins(backends)
         for name in schemes if self.require_proxy_for_account_requests else bound:
             if schemes[name] in ("udp", "unix"):
                 cause = f"a proxy cannot reach the {schemes[name]}:// backend {quoted(name)}"
                 remedy = "serve it from a sidecar that neither binds it nor requires a proxy"
                 raise BadValue(cause, remedy)
+
+    def _check_logins(self, backends: Sequence[Backend]) -> None:
+        """libpq dials by itself, so its login would go round the proxies."""
+        for backend in backends if self.enabled else ():
+            is_proxied = (
+                self.require_proxy_for_account_requests
+                or self.allow_shared_proxy_fallback
+                or any(backend.name in (p.backends or (backend.name,)) for p in self.proxies)
+            )
+            if is_proxied and backend.logs_in_to_postgres:
+                cause = f"a proxy cannot carry the login that checks {quoted(backend.name)}"
+                raise BadValue(cause, "give that backend a `check` with http or command")

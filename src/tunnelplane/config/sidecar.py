@@ -1,6 +1,7 @@
 """A sidecar's file, in Aether's format."""
 
 import os
+import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +10,7 @@ from msgspec.structs import force_setattr, replace
 
 from tunnelplane.config.addresses import Address, parse_gateway_addresses
 from tunnelplane.config.backend import Backend
-from tunnelplane.config.errors import BadValue, ConfigError
+from tunnelplane.config.errors import BadValue, ConfigError, quoted
 from tunnelplane.config.keys import Secret
 from tunnelplane.config.middleware import Entry, MiddlewareSettings, check_entries
 from tunnelplane.config.proxies import ProxyPool
@@ -179,6 +180,7 @@ def _load(document: "Document") -> SidecarConfig:
     except BadValue as error:
         raise document.error(("proxy_pool",), error.cause, error.remedy) from None
     _check_credentials(document, config.terminator)
+    config = replace(config, terminator=_find_commands(document, config.terminator))
     check_entries(document, config.network_middlewares, config.middleware)
     if isinstance(socket := config.relay.listen, Path):
         config = replace(config, relay=replace(config.relay, listen=document.directory / socket))
@@ -225,6 +227,26 @@ def _check_credentials(document: "Document", terminator: Terminator) -> None:
             except ConfigError as error:
                 cause = f"{error.file} {error.cause}" if error.file else error.cause
                 raise document.error((*path, index), cause, error.remedy) from None
+
+
+def _find_commands(document: "Document", terminator: Terminator) -> Terminator:
+    """A check's program is on the PATH, or is a path that starts at the file's folder."""
+    backends = list(terminator.backends)
+    for number, backend in enumerate(backends if terminator.enabled else ()):
+        if not (backend.check and backend.check.command):
+            continue
+        program, *arguments = backend.check.command
+        if os.sep in program:
+            program = os.path.abspath(document.directory / os.path.expanduser(program))
+        if not shutil.which(program):
+            path = ("terminator", "backends", number, "check", "command")
+            remedy = 'install it; give each word apart, as in [pg_isready, -h, "{host}"]'
+            # A whole command line may hold a password.
+            shown = "its first entry" if " " in program else quoted(backend.check.command[0])
+            raise document.error(path, f"{shown} is not a program that can run", remedy)
+        check = replace(backend.check, command=(program, *arguments))
+        backends[number] = replace(backend, check=check)
+    return replace(terminator, backends=tuple(backends))
 
 
 def _check_surfaces(document: "Document", config: SidecarConfig) -> None:

@@ -37,10 +37,12 @@ class EndCollector(Collector):
         reconnects.add_metric([], context.stats.reconnects)
         resumes = _counter("resumes", "Times that a tunnel carried on after a lost path.")
         resumes.add_metric([], context.stats.resumes)
-        yield from (pump, connected, reconnects, resumes)
         faults = _counter("faults", "Exceptions that each reset one tunnel or request.")
         faults.add_metric([], context.stats.faults.count)
-        yield faults
+        healthy = _gauge("backend_healthy", "1 while it has a host to dial.", "protocol", "backend")
+        for labels, is_healthy in context.stats.backend_health.items():
+            healthy.add_metric(labels, is_healthy)
+        yield from (pump, connected, reconnects, resumes, faults, healthy)
         yield from _outcomes(context.stats)
         yield from _traffic(context.stats)
         yield from _proxies(context.dialler)

@@ -67,6 +67,8 @@ class Stats:
         # By role, protocol and reason.
         self.closes: Counter[tuple[str, str, str]] = Counter()
         self.open_seconds = Histogram(_OPEN_BUCKETS)
+        # Of a terminator's backends, by protocol and name.
+        self.backend_health: dict[tuple[str, str], bool] = {}
         self._live: set[Counted] = set()
         self._ended: defaultdict[Labels, Totals] = defaultdict(Totals)
 

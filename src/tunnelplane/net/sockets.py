@@ -150,6 +150,22 @@ def is_connected(sock: socket.socket) -> bool:
     return True
 
 
+async def dial_unix(path: str) -> socket.socket:
+    sock = prepare(socket.socket(socket.AF_UNIX))
+    try:
+        while True:
+            try:
+                sock.connect(path)
+            except BlockingIOError:
+                # Its backlog is full, and a Unix socket gives no sign when there is room.
+                await trio.sleep(0.01)
+            else:
+                return sock
+    except BaseException:
+        sock.close()
+        raise
+
+
 async def dial_datagram(host: str, port: int) -> socket.socket:
     """A connected UDP socket. With nothing to tell which address answers, IPv4 comes first."""
     found = await trio.socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)

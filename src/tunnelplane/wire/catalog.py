@@ -15,7 +15,7 @@ MAX_CATALOG_HINTS: Final = 1024
 
 _ENDS_IN_PORT: Final = re.compile(r":(?:[0-9*?]|\[[0-9^-]+\])+$")
 # What a wildcard in an address may not match: anything that would leave its label or port.
-_ADDRESS_SEPARATORS: Final = "./:@?#%\\[] \t\r\n"
+_ADDRESS_SEPARATORS: Final = ".,/:@?#%\\[] \t\r\n"
 _WILDCARD: Final = re.compile(r"[*?[\\]")
 
 

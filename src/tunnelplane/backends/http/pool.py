@@ -1,6 +1,5 @@
 """The connections to one backend."""
 
-import socket
 import ssl
 from collections import deque
 from functools import cached_property
@@ -83,7 +82,7 @@ class Pool:
     async def _dial(self) -> BackendConnection:
         url, tls = self._backend.url, self._tls
         if url.startswith("unix:"):
-            host, sock = "", await _dial_unix(url.removeprefix("unix://"))
+            host, sock = "", await sockets.dial_unix(url.removeprefix("unix://"))
         else:
             host, sock = self._backend.address.host, await self._context.dialler.dial(self._backend)
         connection = BackendConnection(EagerStream(sock), tls, host)
@@ -93,19 +92,3 @@ class Pool:
             connection.close()
             raise
         return connection
-
-
-async def _dial_unix(path: str) -> socket.socket:
-    sock = sockets.prepare(socket.socket(socket.AF_UNIX))
-    try:
-        while True:
-            try:
-                sock.connect(path)
-            except BlockingIOError:
-                # Its backlog is full, and a Unix socket gives no sign when there is room.
-                await trio.sleep(0.01)
-            else:
-                return sock
-    except BaseException:
-        sock.close()
-        raise

@@ -14,7 +14,7 @@ from tunnelplane.config.backend import Backend
 from tunnelplane.config.proxies import PooledProxy, ProxyPool, ProxyUrl
 from tunnelplane.logs import get_logger
 from tunnelplane.net.proxies.dial import ProxyDialError, dial_through, unreachable
-from tunnelplane.net.sockets import DialError, dial, dial_datagram, start_dial
+from tunnelplane.net.sockets import DialError, dial, dial_datagram, dial_unix, start_dial
 from tunnelplane.net.strategies import rank
 
 log = get_logger(__name__)
@@ -90,21 +90,25 @@ class Dialler:
             seen[name := str(member.url)] += 1
             yield (name if seen[name] == 1 else f"{name}#{seen[name]}"), member
 
-    def start_dial(self, backend: Backend) -> socket.socket | None:
-        """As `sockets.start_dial`, if the backend is dialled directly. Raises OSError."""
-        return None if backend.kind != "tcp" or self._pool.enabled else start_dial(*backend.address)
+    def start_dial(self, backend: Backend, address: Address | None) -> socket.socket | None:
+        """As `sockets.start_dial`, if the address is dialled directly. Raises OSError."""
+        is_direct = backend.kind == "tcp" and not self._pool.enabled
+        return start_dial(*address) if address and is_direct else None
 
-    async def dial(self, backend: Backend) -> socket.socket:
-        """A prepared socket, TCP or UDP. Raises OSError."""
+    async def dial(self, backend: Backend, address: Address | None = None) -> socket.socket:
+        """A prepared socket to `address`, or else to the backend's own. Raises OSError."""
+        if backend.url.startswith("unix:"):
+            return await dial_unix(backend.url.removeprefix("unix://"))
+        address = address or backend.address
         pool = self._pool
         required = pool.require_proxy_for_account_requests
         if backend.kind == "udp":
             if required:  # No file allows it, but a reload may have overtaken this open.
                 self.strict_rejections += 1
                 raise DialError("a proxy is required, and none carries UDP", "use a TCP backend")
-            return await dial_datagram(*backend.address)
+            return await dial_datagram(*address)
         if not pool.enabled:
-            return await dial(*backend.address)
+            return await dial(*address)
         choices = self._choose(backend.name)
         failure = ProxyDialError(
             "a proxy is required, and every one is bound to another backend",
@@ -114,7 +118,7 @@ class Dialler:
         for number, (member, shared) in enumerate(choices, 1):
             is_last_way = number == len(choices) and (required or not pool.auto_failover)
             try:
-                sock = await self._attempt(member, backend.address, patient=is_last_way)
+                sock = await self._attempt(member, address, patient=is_last_way)
             except ProxyDialError as error:
                 failure, refusal = error, error if error.proxy_works else refusal
             else:
@@ -127,7 +131,7 @@ class Dialler:
         if required or (choices and not pool.auto_failover):
             raise failure
         self.direct_fallbacks += 1
-        return await dial(*backend.address)
+        return await dial(*address)
 
     def _choose(self, backend: str) -> list[tuple[Member, bool]]:
         """The proxies to try in turn, each with whether it is bound to other backends only."""

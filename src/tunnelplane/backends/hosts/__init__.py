@@ -1,0 +1,1 @@
+"""Which of a backend's hosts to dial: their roles, their checks and their health."""
