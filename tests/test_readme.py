@@ -1,4 +1,4 @@
-"""The README's quick start, and the links between the pages."""
+"""The manual's start with keys in files, and the links between the pages."""
 
 import re
 
@@ -12,8 +12,8 @@ from testbed.shell import run_shell
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 
 
-def test_the_quick_start_queries_postgres_through_the_bypass(tmp_path):
-    script = example("../README.md", "sh", "tunnelplane init")
+def test_keys_in_files_query_postgres_through_the_bypass(tmp_path):
+    script = example("commands.md", "sh", "tunnelplane init")
     gateway = f"{LOOPBACK}:{free_port()}"
     # The default ports may be in use here.
     script = script.replace("gateway.yaml", f"gateway.yaml --listen {gateway} --admin 9090")

@@ -18,6 +18,7 @@ __all__ = [
     "ProxyError",
     "QuotaError",
     "Response",
+    "ServiceEntry",
     "StreamedResponse",
     "TunnelResetError",
     "TunnelStream",
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from tunnelplane import aio, sync
     from tunnelplane.client.api import Client, connect
     from tunnelplane.client.http.requests import Headers, Response, StreamedResponse
+    from tunnelplane.client.listing import ServiceEntry
     from tunnelplane.client.streams import DatagramFlow, TunnelStream
     from tunnelplane.client.websocket import WebSocket
     from tunnelplane.wire.errors import (
@@ -54,6 +56,7 @@ else:
         ".wire.http.errors",
         ".wire.websocket",
         ".client.streams",
+        ".client.listing",
         ".client.http.requests",
         ".client.api",
     )

@@ -13,6 +13,7 @@ import trio
 from tunnelplane.client import api, streams, websocket
 from tunnelplane.client.http import requests
 from tunnelplane.client.inbox import ByteInbox, Inbox
+from tunnelplane.client.listing import ServiceEntry
 from tunnelplane.client.options import (
     DEFAULT_GATEWAY,
     ConnectOptions,
@@ -50,6 +51,9 @@ class Client:
     @property
     def identity(self) -> str:
         return self._client.identity
+
+    async def ls(self) -> list[ServiceEntry]:
+        return await self._call(self._client.ls)
 
     async def open_tunnel(self, target: str, **options: Unpack[TunnelOptions]) -> "TunnelStream":
         opening = partial(self._client.open_tunnel, target, **options)

@@ -57,7 +57,7 @@ def test_the_options_are_those_of_the_help(name):
 
 
 def test_the_examples_parse():
-    lines = re.findall(r"tunnelplane ([^'\n]*)", "".join(examples("commands.md", "sh")))
+    lines = re.findall(r"tunnelplane ([^'&\n]*)", "".join(examples("commands.md", "sh")))
     assert lines
     for name, *arguments in map(shlex.split, lines):
         COMMANDS[f"tunnelplane {name}"].make_context(name, arguments)

@@ -1,5 +1,6 @@
 """The files in deploy/, each read by the program that it is for."""
 
+import plistlib
 import runpy
 import shutil
 from pathlib import Path
@@ -51,3 +52,14 @@ def test_systemd_accepts_the_units(tmp_path):
         unit.write_text(unit.read_text().replace("/opt/tunnelplane/bin/tunnelplane", TUNNELPLANE))
     result = run(program("systemd-analyze", "systemd"), "verify", *units)
     assert "tunnelplane" not in result.stderr
+
+
+def test_the_launchd_file_runs_up_and_keeps_its_log(tmp_path):
+    job = plistlib.loads((DEPLOY / "launchd/tunnelplane.up.plist").read_bytes())
+    command = [
+        each.replace("/opt/tunnelplane/bin/tunnelplane", TUNNELPLANE)
+        for each in job["ProgramArguments"]
+    ]
+    (tmp_path / "Library/Logs").mkdir(parents=True)
+    run(*command, env={"HOME": str(tmp_path)}, check=False)
+    assert "tunnelplane join" in (tmp_path / "Library/Logs/tunnelplane.log").read_text()

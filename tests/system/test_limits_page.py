@@ -35,6 +35,8 @@ ROWS = {
     "Patterns in an invitation": "admin.routes.invitations: MAX_PATTERNS",
     "A join's dial": "client.join_link: DIAL_SECONDS ANSWER_SECONDS",
     "Revoked keys known": "config.access: MAX_REVOKED_KEYS",
+    "Forwards from the catalog": "cli.up: MAX_FORWARDS POLL_SECONDS",
+    "Ports that a profile": "cli.up_ports: MAX_REMEMBERED",
     "Segment": "wire.limits: MAX_SEGMENT_BYTES MAX_ID_BYTES MAX_STICKY_KEY_BYTES",
     "Hint": "wire.limits: MAX_HINT_BYTES",
     "Any message of": "wire.message_limits: MAX_FIELDS MAX_HEAD_BYTES MAX_TEXT_BYTES",

@@ -14,6 +14,7 @@ import msgspec
 
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.admin import PASSWORD_VARIABLE
+from tunnelplane.config.errors import ConfigError
 from tunnelplane.gateway.views import MAX_PAGE, Page
 from tunnelplane.logs import clipped
 from tunnelplane.net.sockets import describe
@@ -51,7 +52,7 @@ class AdminClient(NamedTuple):
     tls: ssl.SSLContext | None
 
     def call(self, method: str, path: str, reply: type[_T], body: object = None) -> _T:
-        """`path` is below /api/. Raises a TunnelplaneError."""
+        """`path` is below /api/. Raises ConfigError or a TunnelplaneError."""
         headers = {"Authorization": f"Bearer {self.password}".encode()} if self.password else {}
         if body is not None:
             headers["Content-Type"] = b"application/json"
@@ -62,6 +63,8 @@ class AdminClient(NamedTuple):
             data = response.read(_MAX_REPLY_BYTES)
             if response.status not in (200, 201):
                 problem = msgspec.json.decode(data, type=_ErrorReply).error
+                if response.status == 400:  # The command's arguments are at fault.
+                    raise ConfigError(clipped(problem.message.partition("; /api/")[0]))
                 raise self._error(response.status, problem)
             return msgspec.json.decode(data, type=reply)
 

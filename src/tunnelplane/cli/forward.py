@@ -5,6 +5,7 @@ from typing import Any
 import click
 import trio
 
+from tunnelplane.cli.completion import complete_hint, complete_service
 from tunnelplane.cli.options import LinkOptions, Parsed, link_options, open_admin
 from tunnelplane.cli.running import Lifecycle, run
 from tunnelplane.core.connection import open_connection
@@ -29,9 +30,17 @@ def _parse_target(text: str) -> str:
 
 @click.command("forward")
 @click.argument("local", metavar="LISTEN", type=Parsed("LISTEN", _parse_local))
-@click.argument("topic", metavar="TARGET", type=Parsed("TARGET", _parse_target))
+@click.argument(
+    "topic", metavar="TARGET", type=Parsed("TARGET", _parse_target), shell_complete=complete_service
+)
 @click.argument("child", metavar="[-- CMD...]", nargs=-1)
-@click.option("--hint", default="", metavar="HINT", help="Choose a backend by its hint.")
+@click.option(
+    "--hint",
+    default="",
+    metavar="HINT",
+    help="Choose a backend by its hint.",
+    shell_complete=complete_hint,
+)
 @click.option("--backend", default="", metavar="NAME", help="Choose a backend by its name.")
 @click.option("--grant", default="", metavar="ID", help="Act under this grant.")
 @click.option("--subject", default="", metavar="TYPE:ID", help="Whom the grant acts for.")

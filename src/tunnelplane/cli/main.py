@@ -20,6 +20,8 @@ _COMMANDS: Final = (
     "join",
     "expose",
     "forward",
+    "ls",
+    "up",
     "sidecar",
     "status",
     "check",

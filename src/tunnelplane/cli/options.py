@@ -1,4 +1,4 @@
-"""The options that `expose` and `forward` share, and the connection that they describe."""
+"""The options that the commands of an end share, and the connection that they describe."""
 
 import math
 from collections.abc import AsyncIterator, Callable
@@ -24,6 +24,7 @@ from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire.topics import Topic, init_for_topic, parse_topic
 
 if TYPE_CHECKING:
+    from click.shell_completion import CompletionItem
     from prometheus_client.registry import Collector
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
@@ -43,6 +44,13 @@ class Parsed(click.ParamType[Any]):
             return self._parse(value.strip()) if isinstance(value, str) else value
         except ValueError as error:
             self.fail(hide_keys(str(error)), param, ctx)
+
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list["CompletionItem"]:
+        from click.shell_completion import CompletionItem
+
+        return [CompletionItem(incomplete, type="file")] if self.name == "FILE" else []
 
 
 def _seconds(least: float) -> Parsed:

@@ -14,6 +14,7 @@ from tunnelplane.client.http.requests import (
     StreamedResponse,
     StreamOptions,
 )
+from tunnelplane.client.listing import ServiceEntry, list_entries
 from tunnelplane.client.options import (
     DEFAULT_GATEWAY,
     ConnectOptions,
@@ -84,6 +85,10 @@ class Client:
     def identity(self) -> str:
         """Our topic: the one that was asked for, or that the gateway assigned."""
         return str(self._connection.identity or "")
+
+    async def ls(self) -> list[ServiceEntry]:
+        """The connected services, and their hints, that our rules allow."""
+        return await list_entries(self._connection)
 
     async def open_tunnel(self, target: str, **options: Unpack[TunnelOptions]) -> TunnelStream:
         """Open a TCP tunnel. It returns once the backend has been reached."""

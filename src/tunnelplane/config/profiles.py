@@ -116,7 +116,10 @@ def save_profile(name: str, profile: Profile) -> None:
         for field in msgspec.structs.fields(profile)
         if (value := getattr(profile, field.name))
     }
+    data.pop("ca", None)
     text = yaml.safe_dump(data, sort_keys=False, allow_unicode=True)
+    if profile.ca:  # as a block, which a person can copy
+        text += yaml.safe_dump({"ca": profile.ca}, default_style="|").replace('"ca"', "ca", 1)
     write_private(profile_path(name), "# This file holds a secret key.\n" + text)
 
 

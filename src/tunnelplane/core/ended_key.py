@@ -36,7 +36,7 @@ class EndedKey:
         if not self._reported:
             self._reported = True
             retry = f"about every {RETRY_SECONDS // 60} minutes, or when the key changes"
-            log.error("access has ended", cause=error.cause, remedy=error.remedy, retry=retry)
+            log.warning("access has ended", cause=error.cause, remedy=error.remedy, retry=retry)
 
     async def wait(self, credentials: Callable[[], dict[str, str]]) -> None:
         """Wait a long while, or until there is another key to try."""

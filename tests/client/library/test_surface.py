@@ -19,6 +19,7 @@ REQUEST = "backend body follow_redirects grant headers max_bytes sticky subject 
 CALLS = {
     "connect": "gateway api_key api_key_file ca cert cert_key identity insecure keepalive"
     " resume_grace every_gateway profile",
+    "Client.ls": "",
     "Client.open_tunnel": f"target {TUNNEL}",
     "Client.open_datagram": f"target {TUNNEL}",
     "Client.open_websocket": f"target {TUNNEL} headers path subprotocols",
@@ -74,7 +75,7 @@ def pinned():
 def test_the_names():
     shared = {*CLASSES, "connect"}
     assert set(tunnelplane.sync.__all__) == set(tunnelplane.aio.__all__) == shared
-    others = {"Headers", "Response", "__version__", "aio", "sync"}
+    others = {"ServiceEntry", "Headers", "Response", "__version__", "aio", "sync"}
     assert set(tunnelplane.__all__) == shared | ERRORS | others
     assert all(getattr(tunnelplane, name) for name in tunnelplane.__all__)
     assert not hasattr(tunnelplane, "Connection")
