@@ -20,6 +20,7 @@ FRAMES, CONTENT, MESSAGE = LAYERS = range(3)
 @dataclass
 class Outcome:
     fault: LinkFault | None = None
+    requests: list[Headers] = field(default_factory=list)
     calls: list[tuple[Any, ...]] = field(default_factory=list)
     received: list[bytes] = field(default_factory=list)
     counts: tuple[Any, ...] = ()
@@ -55,11 +56,22 @@ class Observer:
         self._endpoint.close()
 
 
+def _check_request(request: Headers) -> None:
+    """RFC 9113's rules, stated apart from the pumps' own, since both could be wrong alike."""
+    names = [name for name, _ in request]
+    pseudo = [name for name in names if name.startswith(b":")]
+    assert names[: len(pseudo)] == pseudo and len(set(pseudo)) == len(pseudo), request
+    assert set(pseudo) <= {b":method", b":scheme", b":path", b":authority"}, request
+    assert b":scheme" in pseudo or (b":method", b"CONNECT") in request, request
+    assert all(name == name.lower() != b"connection" for name in names), request
+
+
 async def observe(pump: Pump, framing: Framing, sent: bytes) -> Outcome:
     outcome = Outcome()
     observers: list[Observer] = []
 
     def on_stream(stream: Stream, headers: Headers) -> Observer:
+        outcome.requests.append(headers)
         observers.append(Observer(pump, stream, framing, Outcome() if observers else outcome))
         return observers[-1]
 
@@ -85,6 +97,8 @@ async def compare(native: Pump, portable: Pump, data: bytes) -> None:
         await observe(pump, framing, raw.PREFACE + seeds.OPENING + data)
         for pump in (native, portable)
     ]
+    for request in one.requests + other.requests:
+        _check_request(request)
     assert LinkFault.INTERNAL not in (one.fault, other.fault), (one, other)
     if layer == FRAMES and not (one.fault == other.fault == LinkFault.CLOSED and _is_whole(data)):
         # HTTP/2 leaves open how soon an error is noticed, and the native pump does not wait for a

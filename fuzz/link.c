@@ -31,10 +31,13 @@ enum {
     RESET,
     REFUSE_STREAMS,
     CLOSE_LINK,
+    ADMIT,
+    DECLINE,
+    REJECT,
     STEP_KINDS,
 };
 /* The bits of the first byte. The top two are the framing. */
-enum { CLIENT = 1, RAW = 2, RETAIN = 4, NO_CREDIT = 8, LIMITED = 16 };
+enum { CLIENT = 1, RAW = 2, RETAIN = 4, NO_CREDIT = 8, LIMITED = 16, ANONYMOUS = 32 };
 
 typedef struct {
     unsigned setup;
@@ -67,9 +70,27 @@ static void adopt(World *world, Stream *stream) {
 }
 
 static void handle_events(World *world) {
-    for (Event *event; (event = event_next(engine));)
-        if (event->kind == EVENT_REQUEST && !world->stream)
+    for (Event *event; (event = event_next(engine));) {
+        if (event->kind == EVENT_REQUEST && !world->stream) {
             adopt(world, object_retain(event->subject));
+            if (!(world->setup & ANONYMOUS))
+                stream_admit(world->stream);
+        }
+    }
+}
+
+/* What a peer makes us hold before its login stays within the windows, whatever it announces. */
+static void check_anonymous(const Link *link) {
+    size_t held = 0;
+    for (Node *node = link->streams.next; node != &link->streams; node = node->next) {
+        const Stream *stream = CONTAINER(node, Stream, node);
+        if (stream->awaits_login) {
+            assert(!stream->message || stream->message_size <= MAX_FIRST_MESSAGE_BYTES);
+            assert(stream->received <= LOGIN_WINDOW);
+            held += stream->received;
+        }
+    }
+    assert(!link->events.anonymous || held <= MAX_ANONYMOUS_BYTES);
 }
 
 /* In pieces of a TLS record's size, so that large messages are put together as they are then. */
@@ -130,6 +151,12 @@ static void use_endpoint(World *world, int kind, Bytes bytes, Bytes large) {
 static void use_stream(World *world, int kind, Bytes bytes, Bytes large) {
     if (kind == FINISH)
         stream_finish(world->stream, bytes, bytes);
+    else if (kind == ADMIT)
+        stream_admit(world->stream);
+    else if (kind == DECLINE && world->link->is_server && !world->link->is_raw)
+        stream_decline(world->stream, bytes, bytes);
+    else if (kind == REJECT)
+        stream_reject(world->stream);
     else if (kind == RESET)
         stream_reset(world->stream);
     else if (kind == SEND && bytes.size % 2)
@@ -218,6 +245,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         /* The top bit joins a step to the next one's turn. */
         if (kind < 128)
             engine_turn(engine, false);
+        check_anonymous(world.link);
     }
     end(&world);
     return 0;

@@ -1,16 +1,21 @@
 """Our Python parsers. Each gives a sound result or its own kind of error, whatever it is fed."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from urllib.parse import unquote
+
+import hpack
 
 from tunnelplane.cluster.brokers import envelopes
 from tunnelplane.config import addresses
 from tunnelplane.wire import globs, topics, websocket
 from tunnelplane.wire.grpc import Status
+from tunnelplane.wire.header_blocks import BlockDecoder, BlockTooLarge
 from tunnelplane.wire.http import headers as http_headers
 from tunnelplane.wire.http import paths as http_paths
 from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire.limits import MAX_HEADER_BLOCK_BYTES
 
 
 def _text(data: bytes) -> str:
@@ -79,6 +84,27 @@ def broker_message(data: bytes) -> None:
         envelopes.unpack_message(data)
 
 
+def header_block(data: bytes) -> None:
+    """Repeated up to the limit on its size, a block costs no more than a few of the usual kind."""
+    with suppress(hpack.HPACKError, BlockTooLarge):
+        fields = BlockDecoder().decode(data, raw=True)
+        assert (b"", b"") in fields or fields == hpack.Decoder().decode(data, raw=True)
+    largest = data * (MAX_HEADER_BLOCK_BYTES // max(len(data), 1))
+    # The fuzzer's instrumentation slows both alike.
+    usual = hpack.Encoder().encode([(b"x-name", b"value" * 20, True)] * 100)
+    assert _decoding_seconds(largest) < 10 * _decoding_seconds(usual)
+
+
+def _decoding_seconds(block: bytes) -> float:
+    times = []
+    for _ in range(2):
+        began = time.thread_time()
+        with suppress(hpack.HPACKError, BlockTooLarge):
+            BlockDecoder().decode(block, raw=True)
+        times.append(time.thread_time() - began)
+    return min(times)
+
+
 # The first byte of an input chooses among these.
 PARSERS: dict[Callable[[bytes], None], list[bytes]] = {
     topic: [b"sv::pg", b"ag::prod::app::1", b"us::u::w"],
@@ -88,6 +114,7 @@ PARSERS: dict[Callable[[bytes], None], list[bytes]] = {
     header_fields: [b"Connection: a, b|a: 1|Content-Length: 12|Transfer-Encoding: chunked"],
     grpc_status: [b"7 denied%20%C3%A9"],
     websocket_records: [b"\x0d\0\0\0\2\xffa\0\0\0\3\1hi\0\0\0\4\xfe\x03\xe8x"],
+    header_block: [b"\x20", b"\x82", b"\x40\x01a\x83\x00\x00\x1f"],
     broker_message: [b"\x92\x01\xa1g\x93\x01\xa1a\xc4\x01b"],
 }
 

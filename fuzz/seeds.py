@@ -11,7 +11,7 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 Envelope = type[pb.UpstreamMessage] | type[pb.DownstreamMessage]
 
 # As in link.c.
-PEER_BYTES, PEER_MESSAGE, PEER_BULK, HANDLE_EVENTS, STEP_KINDS = 0, 1, 2, 3, 22
+PEER_BYTES, PEER_MESSAGE, PEER_BULK, HANDLE_EVENTS, STEP_KINDS = 0, 1, 2, 3, 25
 CLIENT = 1
 
 GREETING = raw.settings({raw.INITIAL_WINDOW_SIZE: 2**20, raw.MAX_FRAME_SIZE: 2**15})
@@ -29,6 +29,10 @@ FRAMES = (
     + frame(raw.CONTINUATION, raw.END_HEADERS, 3, raw.REQUEST[9:]),
     frame(raw.RST_STREAM, 0, 1, bytes(4)),
     frame(raw.GOAWAY, payload=bytes(8)),
+    frame(raw.RST_STREAM, 0, 9, bytes(4)),
+    frame(raw.GOAWAY, payload=bytes(7) + b"\x0btoo_many_pings"),
+    frame(raw.HEADERS, raw.END_HEADERS, 5, raw.REQUEST + b"\x00\x01A\x01b"),
+    frame(raw.HEADERS, raw.END_HEADERS, 5, b"\x20\x20" + raw.REQUEST),
     frame(200, payload=b"unknown"),
 )
 

@@ -13,7 +13,7 @@ UNITS = {"KiB": 2**10, "MiB": 2**20, "min": 60}
 ROWS = {
     "gRPC message": "wire.limits: MAX_MESSAGE_BYTES MAX_FIRST_MESSAGE_BYTES",
     "Header block": "wire.limits: MAX_HEADER_BLOCK_BYTES",
-    "Huffman": "wire.header_blocks: MAX_HUFFMAN_BYTES",
+    "Huffman": "wire.header_blocks: MAX_HUFFMAN_BYTES MAX_BLOCK_FIELDS",
     "TLS records": "core.floods: EMPTY_RECORD_BURST EMPTY_RECORDS_PER_SECOND",
     "Streams at once": "wire.limits: MAX_STREAMS_PER_LINK",
     "New streams": "core.floods: NEW_STREAM_BURST NEW_STREAMS_PER_SECOND LATE_STREAMS",

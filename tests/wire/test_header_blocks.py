@@ -17,8 +17,9 @@ def test_two_size_updates_are_taken_and_a_third_is_not():
 
 def test_fields_are_limited():
     assert len(BlockDecoder().decode(b"\x82" * MAX_BLOCK_FIELDS)) == MAX_BLOCK_FIELDS
+    assert BlockDecoder().decode(b"\x82" * (MAX_BLOCK_FIELDS + 1), raw=True) == [(b"", b"")]
     with pytest.raises(BlockTooLarge):
-        BlockDecoder().decode(b"\x82" * (MAX_BLOCK_FIELDS + 1))
+        BlockDecoder().decode(b"\x82" * 65536)
 
 
 @pytest.mark.parametrize("block", [b"\x00", b"\x00\x01a\x85", b"\xff" * 60_000, b"\x40\x7f"])

@@ -101,8 +101,15 @@ async def test_a_header_block_is_limited_before_it_ends(rig):
 
 async def test_a_small_block_that_expands_hugely_is_refused(rig):
     side = await rig.greeted()
-    await side.peer.write(side.peer.headers_frame([(b"x", b"v" * 4000)] * 1000))
+    await side.peer.write(side.peer.headers_frame([(b"x", b"v" * 4000)] * 100))
     assert await side.fault() == LinkFault.LIMIT
+    assert side.calls == []
+
+
+async def test_a_block_of_too_many_fields_is_refused_without_being_expanded(rig):
+    side = await rig.greeted()
+    await side.peer.write(side.peer.headers_frame([*REQUEST, *[(b"x", b"v" * 4000)] * 1000]))
+    assert await until(lambda: side.peer.resets) == {1: 1}
     assert side.calls == []
 
 

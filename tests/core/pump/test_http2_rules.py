@@ -25,6 +25,7 @@ MALFORMED = {
     "a line break": [*REQUEST, (b"x", b"a\r\nb")],
     "a length that is no number": [*REQUEST, (b"content-length", b"-1")],
     "much Huffman coding": [*REQUEST, *((b"x", b"%d" % n * 3000) for n in range(10))],
+    "many fields": [*REQUEST, *((b"x", b"%d" % n) for n in range(1000))],
     "one long Huffman string": [*REQUEST, (b"x", b"0" * 2 * MAX_HUFFMAN_BYTES)],
 }
 
