@@ -66,6 +66,8 @@ static void adopt(World *world, Stream *stream) {
         return;
     world->endpoint = endpoint_new(stream, text_bytes("e"), &options, world->budget);
     world->outlet = outlet_new(stream, text_bytes("out"), options.framing, world->budget);
+    world->outlet->splits = options.framing != FRAMING_DATAGRAM;
+    stream_charge_to(stream, world->budget);
     world->route = route_new(stream, text_bytes("r"), world->outlet, MIB, options.max_bytes);
 }
 
@@ -203,7 +205,7 @@ static void begin(World *world) {
     bool raw = world->setup & RAW, datagrams = !raw && world->setup >> 6 == FRAMING_DATAGRAM;
     socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, world->wire);
     socketpair(AF_UNIX, (datagrams ? SOCK_DGRAM : SOCK_STREAM) | SOCK_NONBLOCK, 0, world->local);
-    world->budget = budget_new(engine, 2 * MIB);
+    world->budget = budget_new(engine, 2 * MIB, NULL);
     world->link = link_new(engine, NULL, world->setup & CLIENT ? "peer" : NULL, raw);
     link_start(world->link, world->wire[0]);
     if (world->setup & CLIENT)
@@ -218,7 +220,7 @@ static void end(World *world) {
     if (world->pipe)
         pipe_close(world->pipe);
     handle_events(world);
-    assert(world->budget->used == 0 && world->budget->growth_allowance == MIB);
+    assert(world->budget->used == 0 && world->budget->growth.left == MIB);
     void *objects[] = {world->pipe, world->route, world->outlet, world->endpoint, world->stream};
     for (size_t i = 0; i < sizeof objects / sizeof *objects; i++)
         object_release(objects[i]);

@@ -55,6 +55,14 @@ def test_growth_stops_soon_when_the_link_is_the_limit():
     assert rate > 0.9e7
 
 
+def test_windows_grow_only_into_room_that_is_not_reserved():
+    allowance = GrowthAllowance.within(256 * MIB)
+    assert allowance.left == 32 * MIB
+    allowance.unreserved -= 255 * MIB
+    receiver, _ = simulate(round_trip=0.1, allowance=allowance, size=30 * MIB)
+    assert receiver.window == INITIAL_WINDOW + MIB
+
+
 def test_tunnels_share_an_allowance_and_give_it_back():
     allowance = GrowthAllowance(2 * MIB)
     first, _ = simulate(round_trip=0.1, allowance=allowance, size=30 * MIB)

@@ -220,7 +220,7 @@ class Node:
 
         def is_empty():
             tunnels.tick()
-            return not len(tunnels) and not len(tunnels.budgets)
+            return not len(tunnels) and not len(tunnels.memory)
 
         await eventually(is_empty)
         assert self.metric("tunnelplane_gateway_tunnels") == 0

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from testbed.processes import LOOPBACK
 from testbed.sockets import KIB, set_reset_on_close
+from tests.simulation.ledger import assert_held_equals_charged
 from tunnelplane.backends.expose import expose, parse_backends
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.gateway import GatewayConfig, ProxyQuotas, Quotas
@@ -123,13 +124,15 @@ class Flow:
         await trio.sleep(self.random.choice((0, 0, 0, 0.5, 8)))
 
 
-async def storm(generator, wires, gateway, flows):
+async def storm(generator, wires, gateway, flows, pumps):
     async def reload():
         proxy = ProxyQuotas(local_bypass_enabled=generator.random() < 0.5)
         await gateway.reload(lambda: replace(gateway.config, quotas=Quotas(proxy=proxy)))
 
-    for _ in range(25):
+    for step in range(25):
         await trio.sleep(generator.expovariate(1))
+        if step % 4 == 0:
+            assert_held_equals_charged(pumps)
         wire = generator.choice(wires)
         match generator.choice(("cut", "cut", "lose", "delay", "delay", "reload", "cancel")):
             case "cut":
@@ -179,6 +182,7 @@ async def simulate(seed, grace):
         url = f"tcp://{LOOPBACK}:{backend.socket.getsockname()[1]}"
         await enter(expose(ends[1], parse_backends([url])))
         local = await enter(open_forward(ends[0], parse_listen("0"), Target("sv::simulated")))
+        pumps = [pump, *(end.context.pump for end in ends)]
         descriptors = psutil.Process().num_fds()
 
         async with trio.open_nursery() as running:
@@ -190,7 +194,7 @@ async def simulate(seed, grace):
                 assert await client.receive_some(1) == b"!"
                 running.start_soon(flow.run, 0, client)
                 running.start_soon(flow.run, 1, server)
-            running.start_soon(storm, generator, wires, gateway, flows)
+            running.start_soon(storm, generator, wires, gateway, flows, pumps)
 
         # An end whose peer's last close was lost waits out the grace.
         await trio.sleep(30)
@@ -206,6 +210,7 @@ async def simulate(seed, grace):
             assert not len(end.context.budgets)
         assert gauge(gateway, "tunnelplane_gateway_tunnels") == 0
         assert gauge(gateway, "tunnelplane_gateway_queued_bytes") == 0
+        assert_held_equals_charged(pumps)
         assert psutil.Process().num_fds() == descriptors
         await assert_whole_quota_is_free(gateway, local, backend)
         return flows, ends[0].context.stats.resumes

@@ -137,6 +137,8 @@ class Terminator:
             return choice
         if refusal := choice.check_scopes(stamp) or self.table.make_room(stamp):
             return refusal
+        if refusal := self._context.why_full(session, stamp.caller_topic, reserves=kind != "udp"):
+            return refusal
         if self._middlewares and self._middlewares.active:
             for host in [address.host for address in choice.backend.hosts] or ["localhost"]:
                 if refusal := self._middlewares.check_tunnel(host, stamp.caller_topic):

@@ -86,6 +86,7 @@ class Leg:
         framing: Framing,
         data_type: str,
         budget: Budget,
+        split: bool,
     ) -> None:
         self.owner = owner
         self.name = name
@@ -93,7 +94,7 @@ class Leg:
         self.stream = stream
         # The tunnel's id on that stream.
         self.id = id
-        self.outlet = stream.open_outlet(id, framing, budget)
+        self.outlet = stream.open_outlet(id, framing, budget, split)
         # Empty until it is connected.
         self.far_gateway = ""
         # The far leg, if it is on this gateway.

@@ -28,7 +28,7 @@ from tunnelplane.config.values import (
     parse_log_level,
     variable,
 )
-from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, MIB
+from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, INITIAL_WINDOW, MIB
 
 if TYPE_CHECKING:
     from tunnelplane.config.document import Document
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 MAX_GRANT_CHAIN = 16
 # Less than a caller waits for the answer to a resume.
 MAX_RECONNECT_WAIT_MS = 8000
+DEFAULT_MAX_CONNECTIONS = 10_000
+DEFAULT_MEMORY_BYTES = 512 * MIB
 DEFAULT_STORE = "tunnelplane.db"
 
 
@@ -83,10 +85,26 @@ class ProxyQuotas(Section, frozen=True, kw_only=True):
     # At least one tunnel's initial window in each direction.
     max_caller_memory_bytes: Annotated[int, integer(2 * MIB)] = CALLER_MEMORY_BYTES
 
+    @property
+    def reserved_window(self) -> int:
+        """The room kept for a tunnel's first window: all of it, if the whole quota then fits."""
+        share = self.max_caller_memory_bytes // self.max_concurrent_tunnels_per_workspace
+        return min(INITIAL_WINDOW, share)
+
 
 class Quotas(Section, frozen=True, kw_only=True):
     proxy: ProxyQuotas = ProxyQuotas()
-    max_connections: Positive = 10_000
+    max_connections: Positive = DEFAULT_MAX_CONNECTIONS
+    max_memory_bytes: Annotated[int | None, integer(32 * MIB)] = None
+
+    @property
+    def memory_ceiling(self) -> int:
+        """A file that sets no ceiling gets one that rises with its other quotas."""
+        return self.max_memory_bytes or max(
+            DEFAULT_MEMORY_BYTES,
+            2 * self.proxy.max_caller_memory_bytes,
+            DEFAULT_MEMORY_BYTES * self.max_connections // DEFAULT_MAX_CONNECTIONS,
+        )
 
 
 class GatewayConfig(Section, frozen=True, kw_only=True):

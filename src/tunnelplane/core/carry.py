@@ -67,7 +67,7 @@ class Carrier:
         try:
             # The kernel gives no event when its send queue is empty.
             with trio.move_on_after(_FLUSH_BEFORE_RESET_SECONDS):
-                while not tunnel.endpoint.end and (tunnel.queued or _unsent_bytes(sock)):
+                while not tunnel.endpoint.end and (tunnel.endpoint.queued or _unsent_bytes(sock)):
                     await trio.sleep(_POLL_SECONDS)
             _take_back(tunnel, sock)
         finally:

@@ -5,9 +5,11 @@ from typing import Final
 from tunnelplane.core.budget import Budgets, Holder
 from tunnelplane.core.pump import Pump
 from tunnelplane.core.resume_queues import ResumeQueues
+from tunnelplane.core.session import Session
 from tunnelplane.core.stats import Stats
 from tunnelplane.core.timers import Timers
 from tunnelplane.net.proxies.pool import Dialler
+from tunnelplane.wire.closes import Close
 
 DEFAULT_RESUME_GRACE_SECONDS: Final = 60.0
 
@@ -26,3 +28,8 @@ class Context:
         self.resume_queues = ResumeQueues(self.timers)
         # Those that are not released yet. What an application leaves open is reset at the end.
         self.tunnels: set[Holder] = set()
+
+    def why_full(self, session: Session, caller: str, *, reserves: bool) -> Close | None:
+        """The refusal for a caller's new work, if its budget has no room for that."""
+        window = session.reserved_window if reserves else 0
+        return self.budgets.why_full(caller, session.caller_memory_bytes, window)

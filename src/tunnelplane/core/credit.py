@@ -49,10 +49,26 @@ class Sender:
 class GrowthAllowance:
     """How much the windows of one caller's tunnels may still grow."""
 
-    __slots__ = ("left",)
+    __slots__ = ("left", "unreserved")
 
-    def __init__(self, total: int) -> None:
+    def __init__(self, total: int, unreserved: int | None = None) -> None:
         self.left = total
+        # The budget's limit, less all first windows and all growth. It may be negative.
+        self.unreserved = total if unreserved is None else unreserved
+
+    @classmethod
+    def within(cls, limit: int) -> "GrowthAllowance":
+        """Most of a budget is kept for the first windows of tunnels that are yet to come."""
+        return cls(min(limit // 2, max(limit // 8, MAX_WINDOW)), limit)
+
+    def take(self, wanted: int) -> int:
+        growth = max(min(wanted, self.left, self.unreserved), 0)
+        self.give_back(-growth)
+        return growth
+
+    def give_back(self, growth: int) -> None:
+        self.left += growth
+        self.unreserved += growth
 
 
 class Receiver:
@@ -100,7 +116,7 @@ class Receiver:
 
     def release(self) -> None:
         """Give the window's growth back to the caller's other tunnels. Call it once."""
-        self._allowance.left += self.window - INITIAL_WINDOW
+        self._allowance.give_back(self.window - INITIAL_WINDOW)
 
     def _end_turn(self, turn: float) -> None:
         self._turn_limit = 0
@@ -109,6 +125,4 @@ class Receiver:
         if reader_keeps_up and turn <= min(
             self._shortest_turn * _TURN_TOLERANCE, _LONGEST_TURN_SECONDS
         ):
-            growth = min(self.window, MAX_WINDOW - self.window, self._allowance.left)
-            self._allowance.left -= growth
-            self.window += growth
+            self.window += self._allowance.take(min(self.window, MAX_WINDOW - self.window))

@@ -14,7 +14,7 @@ from tunnelplane.wire.errors import TunnelplaneError
 from tunnelplane.wire.http.errors import Kind, ProxyError, failure, failure_from_message
 from tunnelplane.wire.limits import KIB, MAX_QUEUED_BYTES, MIB
 
-# A larger head waits its turn among the tunnels, and is charged to its caller.
+# A caller's larger head waits its turn among the tunnels, and is charged to it.
 _MAX_URGENT_BYTES: Final = 4 * KIB
 _FAILED: Final = closes.reset("the request ended before its body did")
 
@@ -66,6 +66,17 @@ class HttpExchange(ABC):
         encoded = message.SerializeToString()
         if self._channel is None and len(encoded) <= _MAX_URGENT_BYTES:
             self.session.stream.send(encoded)
+        else:
+            self.open_channel().endpoint.send(encoded)
+
+    def send_last(self, message: pb.UpstreamMessage) -> None:
+        """Send the last message, in its caller's turn. A small one needs no endpoint for that."""
+        if self._released:
+            return
+        encoded = message.SerializeToString()
+        if self._channel is None and len(encoded) <= _MAX_URGENT_BYTES:
+            budget = self._join_budget().budget
+            self.session.stream.open_outlet(self.id, self._options.framing, budget).send(encoded)
         else:
             self.open_channel().endpoint.send(encoded)
 

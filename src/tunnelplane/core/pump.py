@@ -112,19 +112,34 @@ class RouteCounts(NamedTuple):
 
 
 class Budget(Protocol):
-    """The memory that one caller's queues may hold."""
+    """The memory that one owner makes us hold. Each charge also counts in its parent."""
 
     @property
     def used(self) -> int:
-        """What its outlets and endpoints have queued, plus Python's charges."""
+        """What its streams, outlets, endpoints and children hold, plus Python's charges."""
+
+    @property
+    def retained(self) -> int:
+        """The part of `used` that its own endpoints keep for resumes."""
+
+    @property
+    def unreserved(self) -> int:
+        """Its first limit, less what is reserved and what its endpoints' windows have grown by."""
 
     def charge(self, amount: int, /) -> None:
         """Count bytes that Python holds. A negative amount releases them."""
 
+    def reserve(self, amount: int, /) -> None:
+        """Keep windows from growing into this many bytes. A negative amount releases them."""
+
+    def set_limit(self, limit: int, /) -> None:
+        """It applies from the next charge, and not to windows."""
+
 
 class Outlet(Protocol):
-    """An ordered queue to a stream, for one id. Outlets with data share their link fairly.
+    """An ordered queue to a stream, for one id. Outlets with data share their link by deficit.
 
+    Each budget on a stream gets the same turns, which its outlets share. `core.pace` sizes them.
     It needs no closing: what is queued is sent even after the last reference has gone.
     """
 
@@ -178,7 +193,8 @@ class EndpointOptions:
     # Larger datagrams are dropped and counted, in both directions.
     max_datagram_bytes: int = MAX_DATAGRAM_BYTES
     # For STREAM framing: keep what is sent until an ack's `delivered` passes it, for `resume`.
-    # Whatever its credit, it sends no more while it keeps MAX_QUEUED_BYTES.
+    # Whatever its credit, it sends no more while it keeps MAX_QUEUED_BYTES, or ACK_THRESHOLD
+    # while its budget's endpoints together keep over half of the limit.
     retain: bool = False
 
 
@@ -209,7 +225,7 @@ class Endpoint(Protocol):
 
     @property
     def queued(self) -> int:
-        """Bytes held, in both directions. What it retains is not counted, nor charged."""
+        """Bytes held, in both directions. What it retains is charged, but not counted here."""
 
     def counts(self) -> EndpointCounts: ...
 
@@ -367,7 +383,21 @@ class Stream(Protocol):
     def reset(self) -> None:
         """End both sides now, and drop what is queued."""
 
-    def open_outlet(self, id: str, framing: Framing, budget: Budget) -> Outlet: ...
+    def charge_to(self, budget: Budget, /) -> None:
+        """Charge what the stream itself holds, until it ends. Call it once.
+
+        That is what `send` has queued, a message that has begun to leave, the whole size of one
+        that has begun to arrive, and those that wait for the handler.
+        """
+
+    def arriving(self) -> tuple[int, int]:
+        """A number that names the half-received message, and how many bytes it lacks, or 0."""
+
+    def open_outlet(self, id: str, framing: Framing, budget: Budget, split: bool = False) -> Outlet:
+        """With `split`, a slow link gets each frame with an offset in pieces of one turn.
+
+        The pieces share its seq. Datagrams stay whole.
+        """
 
     def route(
         self, id: str, outlet: Outlet, *, capacity: int = MAX_QUEUED_BYTES, max_bytes: int = 0
@@ -460,10 +490,13 @@ class Pump(Protocol):
     ) -> Link:
         """The first message of each stream may hold MAX_FIRST_MESSAGE_BYTES. See `Stream.admit`."""
 
-    def open_budget(self, limit: int, on_exceeded: Callable[[], None]) -> Budget:
+    def open_budget(
+        self, limit: int, on_exceeded: Callable[[], None], parent: Budget | None = None
+    ) -> Budget:
         """`on_exceeded` is called soon after any charge that leaves it above `limit`.
 
-        Its endpoints' windows may together grow by half of `limit`.
+        What it retains and the rest may each reach the limit, so that a tunnel which is stalled
+        both ways still fits. `core.credit.GrowthAllowance` bounds its endpoints' windows.
         """
 
     def report_routes(self) -> None:

@@ -15,7 +15,7 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.features import Feature, shared_features
 from tunnelplane.wire.grpc import Code, Headers, Status
 from tunnelplane.wire.ids import message_id
-from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI
+from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI, INITIAL_WINDOW
 
 # The empty name stands for a payload that our .proto leaves out.
 _OPERATIONS: Final = ("msg", "error", "kv", "progress_update", "")
@@ -67,6 +67,7 @@ class Session:
         # The last one that the gateway was sent.
         self._catalog = init.catalog
         self.caller_memory_bytes = CALLER_MEMORY_BYTES
+        self.reserved_window = 0
         # The gateway has answered the login; has asked us to leave; the stream has ended. An end
         # sets all three, so that nobody waits for ever.
         self.greeted = trio.Event()
@@ -208,6 +209,7 @@ class Session:
         # A login takes at least one round trip.
         self.crossing_seconds += min(trio.current_time() - self._began, 1.0)
         self.caller_memory_bytes = ack.caller_memory_bytes or CALLER_MEMORY_BYTES
+        self.reserved_window = min(ack.reserved_window, INITIAL_WINDOW)
         self.extended = any(
             extension.uri == EXTENSION_URI and extension.supported
             for extension in ack.negotiated_extensions

@@ -143,8 +143,11 @@ class Tunnel(Channel):
         self._timer: Timer | None = None
         self._held = self._moved = self._dropped = 0
         self._released = self._drops_due = False
-        self._budget = context.budgets.add(caller, self, session.caller_memory_bytes).budget
-        super().__init__(session.stream, id, options, self._budget)
+        self._budget = context.budgets.add(caller, self, session.caller_memory_bytes)
+        # Datagrams that do not fit are dropped, so they need no room kept.
+        self._reserved = 0 if self.carries_datagrams else session.reserved_window
+        self._budget.reserve(self._reserved)
+        super().__init__(session.stream, id, options, self._budget.budget)
         session.claim(id, self)
         context.stats.add(self)
         context.tunnels.add(self)
@@ -159,12 +162,12 @@ class Tunnel(Channel):
 
     @property
     def queued(self) -> int:
-        return self.endpoint.queued + self._held
+        return self.endpoint.queued + self.endpoint.counts().unacked + self._held
 
     def hold(self, size: int) -> None:
         """Charge the caller for `size` bytes that the reader keeps, in place of the last figure."""
         if size != self._held and not self._released:
-            self._budget.charge(size - self._held)
+            self._budget.budget.charge(size - self._held)
             self._held = size
 
     # Ending
@@ -191,6 +194,7 @@ class Tunnel(Channel):
             self._report_drops(self.endpoint.counts())
         self._context.stats.remove(self, self.failure or close)
         self._context.tunnels.remove(self)
+        self._budget.reserve(-self._reserved)
         self._context.budgets.remove(self.caller, self)
         self.endpoint.close(discard=self.state is not CLOSED)
         if self.state is not CLOSED:

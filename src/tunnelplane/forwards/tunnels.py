@@ -91,6 +91,7 @@ class Caller:
         """Send an open. The tunnel can be written to at once."""
         context = self._connection.context
         resumable = session.extended and context.resume_grace > 0
+        refusal = context.why_full(session, "", reserves=self.labels.protocol != "udp")
         tunnel = Tunnel(
             context,
             session,
@@ -101,6 +102,9 @@ class Caller:
             idle_timeout=self._idle_timeout,
             open_timeout=OPEN_SECONDS,
         )
+        if refusal:
+            tunnel.close(refusal, tell_peer=False)
+            return tunnel
         message = pb.UpstreamMessage(tunnel_open=self._request)
         request = message.tunnel_open
         request.tunnel_id, request.resumable = tunnel.id, resumable

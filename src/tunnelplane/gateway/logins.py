@@ -15,6 +15,7 @@ from tunnelplane.gateway.dispatcher import Dispatcher
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.joins import Joins
 from tunnelplane.gateway.links import LOGIN_SECONDS, ClientLink
+from tunnelplane.gateway.memory import Memory, StreamAccount
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Reporter
 from tunnelplane.gateway.policy import LoginRefused, Principal
@@ -24,6 +25,7 @@ from tunnelplane.logs import get_logger
 from tunnelplane.net.failed_logins import FailedLogins
 from tunnelplane.version import VERSION
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.closes import Close
 from tunnelplane.wire.features import OUR_FEATURES
 from tunnelplane.wire.grpc import (
     RESPONSE_HEADERS,
@@ -58,6 +60,7 @@ class Logins:
     metrics: GatewayMetrics
     reporter: Reporter
     joins: Joins
+    memory: Memory
 
     def __post_init__(self) -> None:
         self.failures = FailedLogins(FREE_FAILURES, FAILURE_WINDOW_SECONDS, _MAX_SOURCES)
@@ -145,6 +148,11 @@ class Login:
         self._backlog.clear()
         self._break_silence()
 
+    def _on_reset(self, close: Close) -> None:
+        """The stream held too much memory, or held it for too long."""
+        self._fail(LoginRefused(Code.RESOURCE_EXHAUSTED, close.cause, close.remedy))
+        self.on_end(None, close.cause)
+
     def _break_silence(self) -> None:
         if self._silent:
             self._silent = False
@@ -167,9 +175,19 @@ class Login:
         if self._principal is None:
             await self._turn_away()
             return
+        principal, memory = self._principal, self._logins.memory
+        account = memory.open_stream(
+            principal.key_name, str(principal.topic), self._stream, self._on_reset
+        )
+        try:
+            await self._serve(principal, account)
+        finally:
+            memory.close_stream(account)
+
+    async def _serve(self, principal: Principal, account: StreamAccount) -> None:
         async with trio.open_nursery() as nursery:
             try:
-                session = await self._log_in(self._principal, nursery)
+                session = await self._log_in(principal, account, nursery)
             except LoginRefused as refusal:
                 self._fail(refusal)
                 self._refuse(refusal)
@@ -225,7 +243,9 @@ class Login:
             self._answered = True
             self._stream.send_headers(RESPONSE_HEADERS)
 
-    async def _log_in(self, principal: Principal, nursery: trio.Nursery) -> Session:
+    async def _log_in(
+        self, principal: Principal, account: StreamAccount, nursery: trio.Nursery
+    ) -> Session:
         sessions, metrics, init = self._logins.sessions, self._logins.metrics, self._init
         ack = self._negotiate(principal)
         details = await sessions.lock_identity(principal, init)
@@ -238,7 +258,9 @@ class Login:
         ack.initial_connection_unix_ms = details.first_connected_ms
         ack.reconnection_count = details.reconnections
 
-        session = Session(self._link, self._stream, principal, init, nursery, sessions.remove)
+        session = Session(
+            self._link, self._stream, principal, init, nursery, sessions.remove, account
+        )
         sessions.add(session)
         self._link.add_session(extended=session.extended)
         metrics.count_login(principal, "success")
@@ -260,6 +282,7 @@ class Login:
             server_version=VERSION,
             features=OUR_FEATURES,
             caller_memory_bytes=self._logins.in_force.config.quotas.proxy.max_caller_memory_bytes,
+            reserved_window=self._logins.in_force.config.quotas.proxy.reserved_window,
         )
         missing = ""
         for asked in self._init.extensions:

@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError
 from tunnelplane.cluster.brokers import Broker
 from tunnelplane.cluster.envelopes import Note, SessionMessage, Undelivered
 from tunnelplane.cluster.registries import Registry, RegistryUnavailable
-from tunnelplane.core.pump import Framing, Pump
+from tunnelplane.core.pump import Framing
 from tunnelplane.gateway.audit.log import AuditLog
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
@@ -47,7 +47,6 @@ class Messages:
     """The part that passes messages between sessions, in order for each sender."""
 
     _in_force: InForce
-    _pump: Pump
     _broker: Broker
     _registry: Registry
     _sessions: SessionTable
@@ -76,14 +75,14 @@ class Messages:
                 session.start_soon(self._work_off, session, waiting)
             waiting.messages.append((message, len(item) + _OVERHEAD))
             waiting.size += len(item) + _OVERHEAD
+            session.account.budget.charge(len(item) + _OVERHEAD)
 
     def deliver(self, sender: str, note: SessionMessage) -> None:
         """Queue a message for its target, or tell its sender's gateway why not."""
         cause = "its target has left"
         if (session := self._sessions.find(note.target_session)) is not None:
             if (outlet := session.message_outlet) is None:
-                budget = self._pump.open_budget(2 * MAX_WAITING_BYTES, lambda: None)
-                outlet = session.stream.open_outlet("", Framing.STREAM, budget)
+                outlet = session.stream.open_outlet("", Framing.STREAM, session.account.budget)
                 session.message_outlet = outlet
             if outlet.queued < MAX_WAITING_BYTES:
                 outlet.send(note.message)
@@ -105,7 +104,9 @@ class Messages:
                 else:
                     await self._answer_status(session, message.connection_status_request)
                 waiting.size -= size
+                session.account.budget.charge(-size)
         finally:
+            session.account.budget.charge(-waiting.size)
             del self._waiting[session]
 
     async def _answer_status(self, session: Session, request: pb.ConnectionStatusRequest) -> None:

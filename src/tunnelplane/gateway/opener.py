@@ -92,6 +92,8 @@ class Opener:
             admission.check_form(opening, quotas)
             if close := self._in_force.why_unavailable(action.resumes) or _why_busy(side):
                 raise Refused(close)
+            if close := self._tunnels.memory.why_full(session.account.identity):
+                raise Refused(close)
             local = self._sessions.instances_of(action.target)
             side.permit, side.pin = admission.choose_nowait(
                 opening, policy, self._balancer, quotas, local

@@ -23,7 +23,6 @@ from tunnelplane.cluster.router import EnvelopeRouter
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.gateway import GatewayConfig
-from tunnelplane.core.budget import Budgets
 from tunnelplane.core.pump import Pump
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.gateway.audit.log import AuditLog, open_audit_log
@@ -35,6 +34,7 @@ from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.joins import Joins, Redeem
 from tunnelplane.gateway.links import Links
 from tunnelplane.gateway.logins import Logins
+from tunnelplane.gateway.memory import Memory
 from tunnelplane.gateway.messages import Messages
 from tunnelplane.gateway.metrics import GatewayMetrics, backend_health
 from tunnelplane.gateway.opener import Opener
@@ -105,19 +105,20 @@ class Gateway:
         self.legs = LegTable(id, broker, router)
         self.legs.set_bypass(config.quotas.proxy.local_bypass_enabled)
         self.sessions = sessions = SessionTable(id, registry, calls)
+        self.memory = memory = Memory(pump, config.quotas)
         self.tunnels = tunnels = TunnelTable(
-            in_force, self.legs, Budgets(pump), balancer, metrics, reporter
+            in_force, self.legs, memory, balancer, metrics, reporter
         )
         waits = RecoveryWaits(in_force, registry)
         opener = Opener(id, in_force, sessions, tunnels, balancer, audit, metrics, reporter, waits)
-        messages = Messages(in_force, pump, broker, registry, sessions, audit, reporter)
+        messages = Messages(in_force, broker, registry, sessions, audit, reporter)
         router.on(Open, opener.take_remote_open)
         router.on(SessionMessage, messages.deliver)
         router.on(Undelivered, messages.report_undelivered)
         self._catalogs = Catalogs(in_force, registry, balancer.directory, sessions)
         dispatcher = Dispatcher(broker, sessions, opener, messages, self._catalogs, metrics)
         joins = Joins(audit, lambda: self.ca)
-        self.logins = Logins(in_force, sessions, dispatcher, metrics, reporter, joins)
+        self.logins = Logins(in_force, sessions, dispatcher, metrics, reporter, joins, memory)
         self.links = Links(pump, self._tls and self._tls.context, metrics, self.logins.start)
 
         self.operations = Operations(calls, bindings)
@@ -230,6 +231,7 @@ class Gateway:
         self._in_force.config, self._in_force.policy = config, policy
         self.legs.set_bypass(config.quotas.proxy.local_bypass_enabled)
         self._balancer.configure(config)
+        self.memory.configure(config.quotas)
         self._file_bindings.use(_bindings_file(config))
         for session in self.sessions:
             try:
@@ -271,7 +273,10 @@ class Gateway:
         yield GaugeMetricFamily(
             "tunnelplane_gateway_queued_bytes",
             "Queued for clients or brokered.",
-            self.tunnels.queued_bytes(),
+            self.memory.queued,
+        )
+        yield GaugeMetricFamily(
+            "tunnelplane_gateway_memory_bytes", "Charged against the ceiling.", self.memory.used
         )
         yield GaugeMetricFamily(
             "tunnelplane_audit_failing",
@@ -297,6 +302,7 @@ class Gateway:
             self.links.tick()
             self.tunnels.tick()
             self._catalogs.tick()
+            self.memory.tick()
             self._balancer.guards.prune(trio.current_time())
 
 

@@ -11,6 +11,7 @@ from tunnelplane.core.faults import GATEWAY_FAILED
 from tunnelplane.core.floods import Allowance
 from tunnelplane.core.pump import Outlet, Stream
 from tunnelplane.gateway.links import ClientLink
+from tunnelplane.gateway.memory import StreamAccount
 from tunnelplane.gateway.policy import Principal
 from tunnelplane.gateway.views import BackendView, SessionView
 from tunnelplane.logs import get_logger
@@ -51,9 +52,11 @@ class Session:
         init: pb.InitConnection,
         nursery: trio.Nursery,
         on_end: Callable[["Session"], None],
+        account: StreamAccount,
     ) -> None:
         self.link = link
         self.stream = stream
+        self.account = account
         self.principal = principal
         # Its tasks may outlast it, to pass on what it had sent.
         self.start_soon = nursery.start_soon

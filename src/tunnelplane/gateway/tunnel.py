@@ -10,8 +10,8 @@ from tunnelplane.bypass.leg import Leg
 from tunnelplane.bypass.leg_table import LegTable
 from tunnelplane.bypass.ordering import weight
 from tunnelplane.config.keys import hide_keys
-from tunnelplane.core.budget import Budgets
 from tunnelplane.gateway.balancing.balancer import Pin
+from tunnelplane.gateway.memory import Memory
 from tunnelplane.gateway.outcomes import Outcome, Stage
 from tunnelplane.gateway.policy import Action, Permit
 from tunnelplane.gateway.session import Session
@@ -62,7 +62,7 @@ class TunnelOwner(Protocol):
     """What a tunnel needs of its `TunnelTable`."""
 
     legs: LegTable
-    budgets: Budgets
+    memory: Memory
 
     def on_answer(self, side: CallerSide, http_status: int) -> None: ...
 
@@ -84,6 +84,7 @@ class Tunnel:
         "_budget",
         "_early",
         "_held",
+        "_identity",
         "_legs",
         "_owner",
         "_sessions",
@@ -99,14 +100,15 @@ class Tunnel:
         wire_id: str,
         translator: Translator,
         side: CallerSide | None,
-        budget_bytes: int,
+        key: str,
     ) -> None:
         self.state = State.DECIDING
         self.wire_id = wire_id
         self.translator = translator
         self.caller_side = side
         self._owner = owner
-        self._budget = owner.budgets.add(translator.caller.topic, self, budget_bytes).budget
+        self._identity = owner.memory.add_tunnel(key, translator.caller.topic, self)
+        self._budget = self._identity.budget
         self._legs: list[Leg] = []
         self._sessions: list[Session] = []
         # What the caller has sent behind its open while DECIDING, and what that is charged.
@@ -125,6 +127,8 @@ class Tunnel:
             translator.framing(to_caller=is_caller),
             translator.data_type,
             self._budget,
+            # A base peer may count frames.
+            (translator.caller if is_caller else translator.terminator).extended,
         )
         self._legs.append(leg)
         self._sessions.append(session)
@@ -323,7 +327,7 @@ class Tunnel:
         if not all(leg.ended and not leg.queued for leg in self._legs):
             return False
         self._move_to(State.CLOSED)
-        self._owner.budgets.remove(self.translator.caller.topic, self)
+        self._owner.memory.remove_tunnel(self._identity, self)
         for leg, session in zip(self._legs, self._sessions, strict=True):
             session.forget(leg.id, self)
         self._legs.clear()

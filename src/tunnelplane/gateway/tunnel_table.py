@@ -9,10 +9,10 @@ from typing import Final
 import trio
 
 from tunnelplane.bypass.leg_table import LegTable
-from tunnelplane.core.budget import Budgets
 from tunnelplane.core.faults import GATEWAY_FAILED
 from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.in_force import InForce
+from tunnelplane.gateway.memory import Memory
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Refused
@@ -24,6 +24,8 @@ from tunnelplane.wire.closes import CloseKind
 _FLUSH_POLL_SECONDS: Final = 0.02
 # Flushed tunnels are freed once a second, or as soon as this many more have ended.
 _SWEEP_AFTER: Final = 256
+# Only a caller's own gateway knows its key, so the callers of the others count as one key here.
+_OTHER_GATEWAYS: Final = "(other gateways)"
 _DIAL_FAILURES: Final = (CloseKind.DIAL_FAILED, CloseKind.REQUEST_DIAL_FAILED)
 
 
@@ -33,7 +35,7 @@ class TunnelTable:
 
     _in_force: InForce
     legs: LegTable
-    budgets: Budgets
+    memory: Memory
     _balancer: Balancer
     _metrics: GatewayMetrics
     _reporter: Reporter
@@ -56,14 +58,11 @@ class TunnelTable:
         """Our callers' tunnels that are OPENING or OPEN, by wire id."""
         return self._started
 
-    def queued_bytes(self) -> int:
-        return sum(tunnel.queued for tunnel in (*self._live, *self._flushing))
-
     def add(self, wire_id: str, translator: Translator, side: CallerSide | None) -> Tunnel:
         if len(self._flushing) >= self._sweep_at:
             self._free_flushed()
-        budget_bytes = self._in_force.config.quotas.proxy.max_caller_memory_bytes
-        tunnel = Tunnel(self, wire_id, translator, side, budget_bytes)
+        key = side.session.principal.key_name if side else _OTHER_GATEWAYS
+        tunnel = Tunnel(self, wire_id, translator, side, key)
         self._live.add(tunnel)
         return tunnel
 

@@ -21,6 +21,11 @@ ACK_DELAY_SECONDS: Final = 0.5
 MAX_QUEUED_BYTES: Final = MAX_WINDOW + 16 * MAX_FRAME_BYTES
 CALLER_MEMORY_BYTES: Final = 256 * MIB
 
+# What one caller sends before the next has its turn: what the link carries in this time.
+SEND_TURN_SECONDS: Final = 0.025
+SMALLEST_TURN_BYTES: Final = 2 * KIB
+TURN_BYTES: Final = 128 * KIB
+
 # Room for an inline request body of 8 MiB and its head.
 MAX_MESSAGE_BYTES: Final = 8 * MIB + 256 * KIB
 # A stream's first message comes from a peer who has not yet shown a key.

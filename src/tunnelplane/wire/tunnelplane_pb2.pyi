@@ -714,6 +714,7 @@ class ConnectionAck(_message.Message):
     CALLER_MEMORY_BYTES_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
     JOIN_FIELD_NUMBER: _builtins.int
+    RESERVED_WINDOW_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     resumed: _builtins.bool
     assigned_id: _builtins.str
@@ -724,6 +725,8 @@ class ConnectionAck(_message.Message):
     """What the gateway will queue for one caller. Ends fit the credit they grant into it."""
     features: _builtins.int
     """As in InitConnection: those that the gateway knows."""
+    reserved_window: _builtins.int
+    """How much of caller_memory_bytes an end keeps for each tunnel's first window."""
     @_builtins.property
     def negotiated_extensions(self) -> _containers.RepeatedCompositeFieldContainer[Global___NegotiatedExtension]: ...
     @_builtins.property
@@ -747,10 +750,11 @@ class ConnectionAck(_message.Message):
         caller_memory_bytes: _builtins.int = ...,
         features: _builtins.int = ...,
         join: Global___JoinAnswer | None = ...,
+        reserved_window: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["join", b"join", "server_build_info", b"server_build_info"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assigned_id", b"assigned_id", "caller_memory_bytes", b"caller_memory_bytes", "features", b"features", "initial_connection_unix_ms", b"initial_connection_unix_ms", "join", b"join", "negotiated_extensions", b"negotiated_extensions", "reconnection_count", b"reconnection_count", "resumed", b"resumed", "server_build_info", b"server_build_info", "server_supported_extensions", b"server_supported_extensions", "server_version", b"server_version", "session_id", b"session_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assigned_id", b"assigned_id", "caller_memory_bytes", b"caller_memory_bytes", "features", b"features", "initial_connection_unix_ms", b"initial_connection_unix_ms", "join", b"join", "negotiated_extensions", b"negotiated_extensions", "reconnection_count", b"reconnection_count", "reserved_window", b"reserved_window", "resumed", b"resumed", "server_build_info", b"server_build_info", "server_supported_extensions", b"server_supported_extensions", "server_version", b"server_version", "session_id", b"session_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -11,6 +11,7 @@ from testbed.sockets import MIB, Backend, assert_same, noise
 from tunnelplane.backends.http import pool, terminator
 from tunnelplane.client.http.requests import make_head, open_response, request
 from tunnelplane.core import connection
+from tunnelplane.core.portable.stream import PortableStream
 from tunnelplane.forwards.http.request import start_request, template_for
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.wire.errors import UnavailableError
@@ -36,6 +37,20 @@ async def test_a_slow_reader_is_not_taken_for_an_idle_backend(tmp_path):
     ):
         await trio.sleep(1.5)
         assert_same(b"".join([data async for data in response]), noise(4 * MIB))
+
+
+async def test_small_responses_take_their_callers_turn(tmp_path, monkeypatch):
+    def answer(sock):
+        web.read_head(sock)
+        sock.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nsmall")
+
+    ahead_of_data, send = [], PortableStream.send
+    monkeypatch.setattr(
+        PortableStream, "send", lambda *sent: (ahead_of_data.append(sent[1]), send(*sent))
+    )
+    async with caller_of(tmp_path, answer) as caller:
+        assert (await request(caller, "GET", "sv::app")).body == b"small"
+    assert ahead_of_data and not any(b"small" in message for message in ahead_of_data)
 
 
 async def test_requests_past_the_limit_are_refused_until_one_ends(tmp_path, monkeypatch):

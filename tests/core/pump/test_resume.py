@@ -22,7 +22,7 @@ async def test_suspend_gives_up_the_id_and_the_queue_but_goes_on_delivering(rig)
     endpoint.suspend()
     assert await side.feed(data(b"x", 4)) == payloads(data(b"x", 4))
     assert (endpoint.write(b"more"), endpoint.read(9), endpoint.read(9)) == (0, b"kept", b"")
-    assert (endpoint.queued, side.budget.used, endpoint.end) == (0, 0, None)
+    assert (endpoint.queued, side.budget.used, endpoint.end) == (0, len(b"queued"), None)
     found = endpoint.position()
     assert (found.tunnel_id, found.delivered, found.fin) == ("", 4, True)
     assert found.limit >= INITIAL_WINDOW
@@ -95,7 +95,7 @@ async def test_a_position_outside_what_is_held_is_a_violation(rig, delivered, re
     assert await ending(endpoint) == Ending.VIOLATION
 
 
-async def test_what_is_retained_is_bounded_whatever_the_credit_and_is_not_charged(rig):
+async def test_what_is_retained_is_bounded_whatever_the_credit_and_is_charged(rig):
     side = await rig.raw()
     endpoint, sent = side.endpoint(retain=True), 0
     await side.feed(ack(limit=2**62))
@@ -104,7 +104,8 @@ async def test_what_is_retained_is_bounded_whatever_the_credit_and_is_not_charge
         await side.sent_by(endpoint)
         assert sent <= MAX_QUEUED_BYTES
     assert sent == MAX_QUEUED_BYTES
-    await until(lambda: endpoint.queued == side.budget.used == 0)
+    await until(lambda: endpoint.queued == 0)
+    assert side.budget.used == side.budget.retained == sent
     await side.feed(ack(limit=2**62, delivered=10))
     assert endpoint.write(bytes(99)) == 10
 

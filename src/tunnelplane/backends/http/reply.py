@@ -39,12 +39,14 @@ class Reply(HttpExchange):
             self.hold(size)
 
     def send_whole(self, head: ResponseHead, body: bytes) -> None:
-        self._send_head(head, pb.ProxyHttpResponse(request_id=self.id, body=body))
+        self.send_last(self._with_head(head, pb.ProxyHttpResponse(request_id=self.id, body=body)))
         self.over = True
 
     def send_head(self, head: ResponseHead) -> None:
         """Chunks follow, and then `finish`."""
-        self._send_head(head, pb.ProxyHttpResponse(request_id=self.id, body_chunked=True))
+        self.open_channel()
+        response = pb.ProxyHttpResponse(request_id=self.id, body_chunked=True)
+        self.send_message(self._with_head(head, response))
 
     def finish(self, trailers: Fields) -> None:
         if trailers and self.caller_extended:
@@ -60,13 +62,13 @@ class Reply(HttpExchange):
     def send_error(self, error: ProxyError) -> None:
         """Behind the chunks that have been sent, and with no fin."""
         if not self.over:
-            self.send_message(pb.UpstreamMessage(proxy_http_response=error.to_response(self.id)))
+            self.send_last(pb.UpstreamMessage(proxy_http_response=error.to_response(self.id)))
             self.over = True
 
-    def _send_head(self, head: ResponseHead, response: pb.ProxyHttpResponse) -> None:
+    def _with_head(self, head: ResponseHead, response: pb.ProxyHttpResponse) -> pb.UpstreamMessage:
         response.status_code = head.status
         (write_field_list if self.caller_extended else write_field_map)(response, head.fields)
-        self.send_message(pb.UpstreamMessage(proxy_http_response=response))
+        return pb.UpstreamMessage(proxy_http_response=response)
 
     def tell_peer(self, error: ProxyError) -> None:
         self.session.send(pb.UpstreamMessage(proxy_http_response=error.to_response(self.id)))

@@ -65,7 +65,13 @@ class HttpTerminator:
     def take(
         self, session: Session, request: pb.ProxyHttpRequest, refusal: closes.Close | None
     ) -> None:
+        caller = request.headers.get("X-Aether-Caller-Topic", "")
+        full = self._context.why_full(session, caller, reserves=False)
         reply = Reply(self._context, session, request)
+        if full:
+            # This answer skips the caller's queue, which is what is full.
+            reply.release(failure(Kind.SIDECAR_UNAVAILABLE, full.cause, full.remedy))
+            return
         if refusal := refusal or (_FULL if self.in_flight >= MAX_REQUESTS else None):
             error = failure(Kind.SIDECAR_UNAVAILABLE, refusal.cause, refusal.remedy)
             self._report(request, reply, error)

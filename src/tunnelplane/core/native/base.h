@@ -27,11 +27,12 @@
 #define MAX_HEADER_BLOCK_BYTES (64 * KIB)
 #define MAX_STREAMS_PER_LINK 100
 #define MAX_CONTROL_QUEUE_BYTES (32 * MIB)
+#define SEND_TURN_SECONDS 0.025
+#define SMALLEST_TURN_BYTES (2 * KIB)
+#define TURN_BYTES (128 * KIB)
 
 /* The longest id that can have an outlet, a route or an endpoint. */
 #define MAX_KEY_BYTES KIB
-/* What one tunnel moves before the next has its turn. */
-#define TURN_BYTES (128 * KIB)
 
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))

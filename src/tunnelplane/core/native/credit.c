@@ -33,7 +33,16 @@ double sender_stalled_seconds(const Sender *sender, double now) {
     return sender->stalled_total + (sender->stalled ? now - sender->stalled_since : 0);
 }
 
-Receiver receiver_new(uint64_t *allowance) {
+GrowthAllowance growth_allowance_within(int64_t limit) {
+    return (GrowthAllowance){MIN(limit / 2, MAX(limit / 8, (int64_t)MAX_WINDOW)), limit};
+}
+
+static void allow_growth(GrowthAllowance *allowance, int64_t amount) {
+    allowance->left += amount;
+    allowance->unreserved += amount;
+}
+
+Receiver receiver_new(GrowthAllowance *allowance) {
     return (Receiver){.limit = INITIAL_WINDOW,
                       .window = INITIAL_WINDOW,
                       .shortest_turn = LONGEST_TURN_SECONDS,
@@ -52,8 +61,9 @@ static void end_turn(Receiver *receiver, double turn) {
     if (receiver->allowance && reader_keeps_up &&
         turn <= MIN(receiver->shortest_turn * TURN_TOLERANCE, LONGEST_TURN_SECONDS)) {
         uint64_t growth = MIN(receiver->window, MAX_WINDOW - receiver->window);
-        growth = MIN(growth, *receiver->allowance);
-        *receiver->allowance -= growth;
+        int64_t room = MIN(receiver->allowance->left, receiver->allowance->unreserved);
+        growth = MIN(growth, (uint64_t)MAX(room, 0));
+        allow_growth(receiver->allowance, -(int64_t)growth);
         receiver->window += growth;
     }
 }
@@ -79,6 +89,6 @@ Ack receiver_make_ack(Receiver *receiver, double now) {
 
 void receiver_release(Receiver *receiver) {
     if (receiver->allowance)
-        *receiver->allowance += receiver->window - INITIAL_WINDOW;
+        allow_growth(receiver->allowance, (int64_t)(receiver->window - INITIAL_WINDOW));
     receiver->allowance = NULL;
 }

@@ -108,6 +108,8 @@ bool dispatch_now(Stream *stream, Bytes message, Blob *owner) {
 
 static bool on_message_due(Event *event) {
     Stream *stream = (Stream *)event->subject;
+    stream->waiting_bytes -= event->bytes.size;
+    stream_update_charge(stream);
     return !stream->muted && !stream->link->muted &&
            !(event->claim && dispatch_now(stream, event->bytes, event->blob));
 }
@@ -133,6 +135,8 @@ void dispatch(Stream *stream, Bytes message, Blob *owner) {
     }
     EventKind event_kind = kind == MESSAGE_UNUSUAL ? EVENT_UNUSUAL_MESSAGE : EVENT_MESSAGE;
     Event *event = link_post(stream->link, event_kind, stream, message, owner);
+    stream->waiting_bytes += message.size;
+    stream_update_charge(stream);
     event->on_due = on_message_due;
     event->on_handled = on_message_handled;
     if (kind == MESSAGE_UNUSUAL) {

@@ -80,6 +80,10 @@ static void send_data(Endpoint *endpoint, Bytes payload, Blob *owner, uint64_t o
             .payload = payload, .owner = owner, .fin = fin, .has_offset = true, .offset = offset});
 }
 
+static void charge_retained(Endpoint *endpoint) {
+    budget_update_retained(endpoint->budget, &endpoint->retained_charged, endpoint->retained.size);
+}
+
 static bool is_resending(const Endpoint *endpoint) {
     return endpoint->to_resend.size || endpoint->fin_to_resend;
 }
@@ -89,7 +93,8 @@ static void resend_next(Endpoint *endpoint) {
     Queue *queue = &endpoint->to_resend;
     uint64_t offset = endpoint->sender.sent - queue->size;
     if (queue->size) {
-        Bytes piece = {queue->head->bytes.data, MIN(queue->head->bytes.size, TURN_BYTES)};
+        size_t turn = stream_turn(endpoint->outlet->stream);
+        Bytes piece = {queue->head->bytes.data, MIN(queue->head->bytes.size, turn)};
         send_data(endpoint, piece, queue->head->blob, offset, false);
         queue_drop(queue, piece.size);
     } else {
@@ -108,7 +113,12 @@ uint64_t endpoint_credit(const Endpoint *endpoint) {
         is_resending(endpoint))
         return 0;
     /* A peer may grant credit without end, and confirm no delivery. */
-    return MIN(sender_available(&endpoint->sender), MAX_QUEUED_BYTES - endpoint->retained.size);
+    size_t most = endpoint->options.retain ? budget_most_retained(endpoint->budget) : SIZE_MAX;
+    return MIN(sender_available(&endpoint->sender), most - MIN(endpoint->retained.size, most));
+}
+
+size_t endpoint_frame_room(const Endpoint *endpoint) {
+    return MIN(endpoint_credit(endpoint), stream_turn(endpoint->outlet->stream));
 }
 
 size_t endpoint_emit(Endpoint *endpoint, Bytes bytes, Blob *owner) {
@@ -119,6 +129,7 @@ size_t endpoint_emit(Endpoint *endpoint, Bytes bytes, Blob *owner) {
         report_progress(endpoint);
         if (endpoint->options.retain)
             queue_append(&endpoint->retained, allowed, owner);
+        charge_retained(endpoint);
     }
     if (allowed.size < bytes.size)
         endpoint_stop(endpoint, ENDING_BYTE_LIMIT, 0);
@@ -146,7 +157,7 @@ size_t endpoint_write(Endpoint *endpoint, Bytes bytes) {
     size_t written = 0;
     while (written < bytes.size && endpoint_is_running(endpoint) && endpoint_credit(endpoint) &&
            endpoint->outlet->charged < TURN_BYTES) {
-        size_t size = MIN(bytes.size - written, MIN(endpoint_credit(endpoint), TURN_BYTES));
+        size_t size = MIN(bytes.size - written, endpoint_frame_room(endpoint));
         Blob *copy = blob_new(size);
         Bytes piece = {memcpy(copy->bytes, bytes.data + written, size), copy->used = size};
         written += endpoint_emit(endpoint, piece, copy);
@@ -197,6 +208,7 @@ static void take_ack(Endpoint *endpoint, const Ack *ack) {
     uint64_t oldest = sender->sent - endpoint->retained.size;
     if (ack->delivered > oldest)
         queue_drop(&endpoint->retained, MIN(ack->delivered, sender->sent) - oldest);
+    charge_retained(endpoint);
     report_progress(endpoint);
     endpoint_on_room(endpoint);
     finish_if_done(endpoint);
@@ -205,6 +217,7 @@ static void take_ack(Endpoint *endpoint, const Ack *ack) {
 void endpoint_stop_retaining(Endpoint *endpoint) {
     endpoint->options.retain = false;
     queue_clear(&endpoint->retained);
+    charge_retained(endpoint);
     if (endpoint->carrier)
         endpoint_on_room(endpoint);
 }
@@ -449,6 +462,7 @@ void endpoint_close(Endpoint *endpoint, bool discard) {
     leave(endpoint, discard);
     queue_clear(&endpoint->inbox);
     queue_clear(&endpoint->retained);
+    charge_retained(endpoint);
     budget_update(endpoint->budget, &endpoint->inbox_payload, 0);
     receiver_release(&endpoint->receiver);
 }
@@ -468,7 +482,7 @@ Endpoint *endpoint_new(Stream *stream, Bytes id, const EndpointOptions *options,
     endpoint->sender = sender_new();
     if (!options->wait_for_credit)
         endpoint->sender.limit = UINT64_MAX;
-    endpoint->receiver = receiver_new(&budget->growth_allowance);
+    endpoint->receiver = receiver_new(&budget->growth);
     endpoint->deliver.run = deliver;
     endpoint->delayed_ack.run = send_delayed_ack;
     join(endpoint, stream, id);

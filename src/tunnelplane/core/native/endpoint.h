@@ -53,6 +53,7 @@ struct Endpoint {
     Sender sender;
     bool fin_sent, fin_to_resend;
     Queue retained, to_resend; /* each ends at `sender.sent` */
+    size_t retained_charged;
 
     Receiver receiver;
     Queue inbox;
@@ -89,6 +90,8 @@ static inline bool endpoint_is_running(const Endpoint *endpoint) {
 
 /* Sending */
 uint64_t endpoint_credit(const Endpoint *endpoint);
+/* The most that its next frame may hold. It must have credit. */
+size_t endpoint_frame_room(const Endpoint *endpoint);
 /* Sends bytes for which there is credit, up to the byte limit, and returns how many. */
 size_t endpoint_emit(Endpoint *endpoint, Bytes bytes, Blob *owner);
 size_t endpoint_write(Endpoint *endpoint, Bytes bytes);

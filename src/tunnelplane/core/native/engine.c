@@ -356,21 +356,3 @@ void engine_free(Engine *engine) {
     free(engine->record);
     free(engine);
 }
-
-Budget *budget_new(Engine *engine, int64_t limit) {
-    Budget *budget = object_new(engine, sizeof *budget, NULL);
-    budget->limit = limit;
-    budget->growth_allowance = (uint64_t)MAX(limit, 0) / 2;
-    return budget;
-}
-
-void budget_charge(Budget *budget, int64_t amount) {
-    budget->used += amount;
-    if (amount > 0 && budget->used > budget->limit)
-        event_wake(budget, &budget->wake_waiting);
-}
-
-void budget_update(Budget *budget, size_t *charged, size_t size) {
-    budget_charge(budget, (int64_t)size - (int64_t)*charged);
-    *charged = size;
-}

@@ -165,16 +165,3 @@ void engine_unlock_lazily(Engine *engine);
 void engine_catch_up(Engine *engine);
 /* One turn of the thread, for a caller who holds no lock. Says whether it is idle. */
 bool engine_turn(Engine *engine, bool may_sleep);
-
-/* The bytes that one caller makes us hold, and their limit. */
-typedef struct {
-    Object object;
-    int64_t used, limit;
-    uint64_t growth_allowance;
-    bool wake_waiting;
-} Budget;
-
-Budget *budget_new(Engine *engine, int64_t limit);
-void budget_charge(Budget *budget, int64_t amount);
-/* Charges the difference between a queue's `size` and what it was last `charged`. */
-void budget_update(Budget *budget, size_t *charged, size_t size);

@@ -99,6 +99,7 @@ KEYWORD_METHOD(engine_new_link);
 KEYWORD_METHOD(engine_open_budget);
 METHOD(engine_new_port);
 METHOD(link_next_event);
+METHOD(stream_charge_to);
 KEYWORD_METHOD(stream_open_outlet);
 KEYWORD_METHOD(stream_route);
 KEYWORD_METHOD(stream_open_endpoint);

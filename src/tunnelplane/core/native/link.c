@@ -4,8 +4,6 @@
 
 #include <stdarg.h>
 
-/* What is handed to the socket at a time. */
-#define BATCH_BYTES (128 * KIB)
 /* A peer who reads as fast as we write must not hold up a close for ever. */
 #define MAX_CLOSING_BATCHES 512
 #define MAX_BACKLOG_BYTES (4 * MIB)
@@ -213,16 +211,16 @@ void link_fail_hpack(Link *link, const char *detail) {
 static bool write_batch(Link *link) {
     if (!link->started || link->ended || !transport_catch_up(&link->transport))
         return false;
-    size_t written = 0;
-    for (size_t turns = link->stream_count; turns && written < BATCH_BYTES; turns--) {
+    size_t written = 0, batch = link->transport.pace.turn;
+    for (size_t turns = link->stream_count; turns && written < batch; turns--) {
         Node *node = list_pop(&link->streams);
         list_append(&link->streams, node);
-        written += stream_transmit(CONTAINER(node, Stream, node), BATCH_BYTES - written);
+        written += stream_transmit(CONTAINER(node, Stream, node), batch - written);
     }
     write_control(link);
     transport_commit(&link->transport);
     end_if_failed(link);
-    return written >= BATCH_BYTES;
+    return written >= batch;
 }
 
 static void flush(Task *task) {

@@ -183,6 +183,8 @@ class NativeStream:
         self.handle = handle
         self.send = handle.send
         self.admit = handle.admit
+        self.charge_to = handle.charge_to
+        self.arriving = handle.arriving
         self.open_outlet = handle.open_outlet
         self.route = handle.route
         self.open_endpoint = handle.open_endpoint

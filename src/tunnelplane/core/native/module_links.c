@@ -167,6 +167,16 @@ static METHOD(stream_id) {
     return PyLong_FromUnsignedLong(((Stream *)self->object)->id);
 }
 
+static METHOD(stream_arriving) {
+    Stream *stream = self->object;
+    Count number = 0, missing = 0;
+    LOCKED {
+        number = stream->messages_begun;
+        missing = stream->message ? stream->message_size - stream->message->used : 0;
+    }
+    return Py_BuildValue("KK", number, missing);
+}
+
 static KEYWORD_METHOD(stream_finish) {
     Bytes trailers, response;
     PARSE(NAMES("trailers", "response"), "O&O&", as_bytes, &trailers, as_bytes, &response);
@@ -208,6 +218,8 @@ static PyMethodDef stream_methods[] = {
     ENTRY(stream, expect, KEYWORDS),
     ENTRY(stream, decline, KEYWORDS),
     ENTRY(stream, offer, METH_O),
+    ENTRY(stream, charge_to, METH_O),
+    ENTRY(stream, arriving, METH_NOARGS),
     ENTRY(stream, open_outlet, KEYWORDS),
     ENTRY(stream, route, KEYWORDS),
     ENTRY(stream, open_endpoint, KEYWORDS),

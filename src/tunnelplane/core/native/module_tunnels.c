@@ -21,45 +21,82 @@ static Handle *handle_in(PyObject *wrapper, PyTypeObject *type, const Handle *se
 KEYWORD_METHOD(engine_open_budget) {
     long long limit;
     PyObject *on_exceeded;
-    PARSE(NAMES("limit", "on_exceeded"), "LO", &limit, &on_exceeded);
+    Handle *parent = NULL;
+    PARSE(NAMES("limit", "on_exceeded", "parent"), "LO|O!", &limit, &on_exceeded, &BudgetType,
+          &parent);
+    if (parent && !share_engine(self, parent))
+        return NULL;
     Budget *budget = NULL;
-    LOCKED budget = budget_new(self->engine, limit);
-    PyObject *handle = handle_new(&BudgetType, budget, self, NULL, NULL);
+    LOCKED budget = budget_new(self->engine, limit, parent ? parent->object : NULL);
+    PyObject *handle = handle_new(&BudgetType, budget, self, NULL, parent);
     /* A budget is never closed, so its listener must not keep it alive. */
     if (handle)
         ((Handle *)handle)->listener = Py_NewRef(on_exceeded);
     return handle;
 }
 
-static METHOD(budget_used) {
-    long long used = 0;
-    LOCKED used = ((Budget *)self->object)->used;
-    return PyLong_FromLongLong(used);
-}
+#define BUDGET_PROPERTY(name, field)                                                               \
+    static METHOD(budget_##name) {                                                                 \
+        long long value = 0;                                                                       \
+        LOCKED value = ((Budget *)self->object)->field;                                            \
+        return PyLong_FromLongLong(value);                                                         \
+    }
+#define BUDGET_METHOD(name, statement)                                                             \
+    static METHOD(budget_##name) {                                                                 \
+        Budget *budget = self->object;                                                             \
+        long long amount;                                                                          \
+        if (!PyArg_Parse(argument, "L", &amount))                                                  \
+            return NULL;                                                                           \
+        LOCKED statement;                                                                          \
+        Py_RETURN_NONE;                                                                            \
+    }
 
-static METHOD(budget_charge) {
-    long long amount;
-    if (!PyArg_Parse(argument, "L", &amount))
+BUDGET_PROPERTY(used, used)
+BUDGET_PROPERTY(retained, retained)
+BUDGET_PROPERTY(unreserved, growth.unreserved)
+BUDGET_METHOD(charge, budget_charge(budget, amount))
+BUDGET_METHOD(reserve, budget->growth.unreserved -= amount)
+BUDGET_METHOD(set_limit, budget->limit = amount)
+
+METHOD(stream_charge_to) {
+    Handle *budget;
+    if (!PyArg_Parse(argument, "O!", &BudgetType, &budget) || !share_engine(self, budget))
         return NULL;
-    LOCKED budget_charge(self->object, amount);
+    LOCKED stream_charge_to(self->object, budget->object);
+    if (!self->budget)
+        self->budget = (Handle *)Py_NewRef(budget);
     Py_RETURN_NONE;
 }
 
-static PyMethodDef budget_methods[] = {ENTRY(budget, charge, METH_O), {0}};
-static PyGetSetDef budget_properties[] = {PROPERTY(budget, used), {0}};
+static PyMethodDef budget_methods[] = {
+    ENTRY(budget, charge, METH_O),
+    ENTRY(budget, reserve, METH_O),
+    ENTRY(budget, set_limit, METH_O),
+    {0},
+};
+static PyGetSetDef budget_properties[] = {
+    PROPERTY(budget, used),
+    PROPERTY(budget, retained),
+    PROPERTY(budget, unreserved),
+    {0},
+};
 HANDLE_TYPE(Budget, .tp_methods = budget_methods, .tp_getset = budget_properties);
 
 /* Outlet */
 
 KEYWORD_METHOD(stream_open_outlet) {
     Bytes id;
-    int framing;
+    int framing, split = false;
     Handle *budget;
-    PARSE(NAMES("id", "framing", "budget"), "O&iO!", as_id, &id, &framing, &BudgetType, &budget);
+    PARSE(NAMES("id", "framing", "budget", "split"), "O&iO!|p", as_id, &id, &framing, &BudgetType,
+          &budget, &split);
     if (!share_engine(self, budget))
         return NULL;
     Outlet *outlet = NULL;
-    LOCKED outlet = outlet_new(self->object, id, (Framing)framing, budget->object);
+    LOCKED {
+        outlet = outlet_new(self->object, id, (Framing)framing, budget->object);
+        outlet->splits = split && framing != FRAMING_DATAGRAM;
+    }
     return handle_new(&OutletType, outlet, self, NULL, budget);
 }
 

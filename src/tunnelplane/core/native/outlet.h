@@ -24,10 +24,13 @@ struct Outlet {
     Budget *budget;
     Endpoint *source; /* asked for data when the outlet's turn comes and it has none */
     Framing framing;
-    Node acking, sending; /* in the stream's lists, each of which holds a reference */
+    bool splits;          /* it cuts frames that are larger than a turn */
+    Node acking, sending; /* in the stream's lines, each of which holds a reference */
+    Share *share;
+    int64_t deficit; /* what its turns have granted and it has not sent */
     Ack ack;
     bool first_has_left; /* the first message, which no ack may overtake */
-    bool ack_follows_first;
+    bool ack_follows_first, first_stays_whole;
     Queue queue;
     size_t messages;
     size_t charged; /* the queue's size, less the messages' prefixes */
@@ -45,4 +48,8 @@ void outlet_discard(Outlet *outlet);
 
 /* For the stream, when the outlet's turn has come. */
 void outlet_give_ack(Outlet *outlet, Queue *leaving);
-void outlet_give_data(Outlet *outlet, Queue *leaving, size_t room);
+/* Readies the next message and returns its size, or 0 if there is none. */
+size_t outlet_next_size(Outlet *outlet, size_t turn);
+void outlet_give_message(Outlet *outlet, Queue *leaving);
+/* It leaves the line, and its source may make it join again. */
+void outlet_on_empty(Outlet *outlet);

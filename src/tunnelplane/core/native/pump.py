@@ -11,7 +11,7 @@ from tunnelplane.core.native import _pump
 from tunnelplane.core.native.events import serve_events
 from tunnelplane.core.native.link import NativeLink
 from tunnelplane.core.native.port import NativePort
-from tunnelplane.core.pump import Pump, SourceAddress, Stream, StreamHandler, TlsContext
+from tunnelplane.core.pump import Budget, Pump, SourceAddress, Stream, StreamHandler, TlsContext
 from tunnelplane.net.tls import TlsError, TlsSettings
 from tunnelplane.wire.grpc import Headers
 
@@ -23,7 +23,13 @@ class NativePump:
 
     def __init__(self, engine: _pump.Engine) -> None:
         self._engine = engine
-        self.open_budget = engine.open_budget
+
+    def open_budget(
+        self, limit: int, on_exceeded: Callable[[], None], parent: Budget | None = None
+    ) -> Budget:
+        if parent is None:
+            return self._engine.open_budget(limit, on_exceeded)
+        return self._engine.open_budget(limit, on_exceeded, parent)
 
     def tls_context(self, settings: TlsSettings) -> TlsContext:
         try:

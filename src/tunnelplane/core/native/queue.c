@@ -5,9 +5,9 @@
 #include <unistd.h>
 
 /* malloc would hand bulk buffers back to the kernel and fault them in again. Sizes are powers of
- * two, plus room for the rest of a message around such a payload. */
+ * two and quarters between them, plus room for the rest of a message around such a payload. */
 #define SMALLEST_POOLED (16 * KIB)
-#define POOL_CLASSES 5
+#define POOL_CLASSES 17
 #define POOL_SLACK (2 * KIB)
 #define POOL_BYTES (16 * MIB)
 /* Fewer bytes than this are cheaper to copy than to share. */
@@ -22,7 +22,7 @@ static struct {
 } pool = {.lock = PTHREAD_MUTEX_INITIALIZER};
 
 static size_t class_capacity(int class) {
-    return (SMALLEST_POOLED << class) + POOL_SLACK;
+    return (SMALLEST_POOLED << class / 4) / 4 * (size_t)(4 + class % 4) + POOL_SLACK;
 }
 
 static int class_of(size_t capacity) {
@@ -137,9 +137,13 @@ uint8_t *queue_extend(Queue *queue, size_t size) {
     return blob->bytes + blob->used - size;
 }
 
+/* A slice must not pin a blob that is much larger than what it is charged for. */
+static bool blob_is_filled_by(const Blob *blob, size_t size) {
+    return size >= blob->capacity / 4 * 3;
+}
+
 void queue_append(Queue *queue, Bytes bytes, Blob *owner) {
-    /* A slice must not pin a blob that is much larger than what it is charged for. */
-    if (owner && bytes.size >= SMALLEST_SHARED && bytes.size >= owner->capacity / 3) {
+    if (owner && bytes.size >= SMALLEST_SHARED && blob_is_filled_by(owner, bytes.size)) {
         owner->references++;
         add_slice(queue, bytes, owner);
     } else if (bytes.size) {
@@ -175,6 +179,15 @@ void queue_move(Queue *to, Queue *from, size_t size) {
         add_slice(to, (Bytes){from->head->bytes.data, size}, from->head->blob);
         queue_drop(from, size);
     }
+}
+
+void queue_prepend(Queue *queue, Queue *front) {
+    if (!front->head)
+        return;
+    front->tail->next = queue->head;
+    *queue = (Queue){front->head, queue->tail ? queue->tail : front->tail,
+                     front->size + queue->size};
+    *front = (Queue){0};
 }
 
 void queue_share(Queue *to, const Queue *from) {

@@ -38,6 +38,8 @@ void queue_append(Queue *queue, Bytes bytes, Blob *owner);
 void queue_drop(Queue *queue, size_t size);
 void queue_clear(Queue *queue);
 void queue_move(Queue *to, Queue *from, size_t size);
+/* Moves all of `front` to the start of `queue`. */
+void queue_prepend(Queue *queue, Queue *front);
 void queue_share(Queue *to, const Queue *from);
 void queue_take(Queue *queue, uint8_t *out, size_t size);
 size_t queue_vectors(const Queue *queue, struct iovec *vectors, size_t capacity, size_t *size);

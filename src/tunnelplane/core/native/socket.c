@@ -8,9 +8,8 @@
 /* Bounds the reads after a failed write, since not every endpoint is bounded by credit. */
 #define MAX_LAST_READS (MAX_WINDOW / TURN_BYTES)
 
-static ssize_t read_and_emit(Endpoint *endpoint) {
-    Blob *blob = blob_new(TURN_BYTES);
-    size_t room = MIN(endpoint_credit(endpoint), TURN_BYTES);
+static ssize_t read_and_emit(Endpoint *endpoint, size_t room) {
+    Blob *blob = blob_new(room);
     ssize_t count = watch_receive(&endpoint->watch, blob->bytes, room);
     int error = errno;
     if (count > 0)
@@ -27,7 +26,7 @@ static bool can_send(const Endpoint *endpoint) {
 static void fill_outlet(Endpoint *endpoint) {
     if (!endpoint->watch.readable || !can_send(endpoint))
         return;
-    ssize_t count = read_and_emit(endpoint);
+    ssize_t count = read_and_emit(endpoint, endpoint_frame_room(endpoint));
     if (count == 0)
         endpoint_write_eof(endpoint);
     else if (count < 0 && errno != EAGAIN)
@@ -53,7 +52,7 @@ static void discard_input(Task *task) {
 /* Send what the program wrote before it closed, which often says why it did. */
 static void fail_writing(Endpoint *endpoint, int error) {
     for (size_t reads = 0; reads < MAX_LAST_READS && can_send(endpoint); reads++)
-        if (read_and_emit(endpoint) <= 0)
+        if (read_and_emit(endpoint, MIN(endpoint_credit(endpoint), TURN_BYTES)) <= 0)
             break;
     endpoint_stop(endpoint, ENDING_SOCKET_ERROR, error);
 }

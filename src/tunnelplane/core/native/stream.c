@@ -11,6 +11,7 @@ static void destroy(Object *object) {
     Stream *stream = (Stream *)object;
     blob_release(stream->message);
     queue_clear(&stream->held);
+    object_release(stream->budget);
     object_release(stream->link);
 }
 
@@ -25,7 +26,7 @@ Stream *stream_new(Link *link, uint32_t id) {
     stream->awaits_login = link->is_server && !link->is_raw;
     stream->content_length = UINT64_MAX;
     list_init(&stream->acking);
-    list_init(&stream->sending);
+    turns_init(&stream->turns);
     list_append(&link->streams, &stream->node);
     link->stream_count++;
     return stream;
@@ -46,6 +47,20 @@ static bool has_ended(const Stream *stream) {
     return !node_listed(&stream->node);
 }
 
+void stream_update_charge(Stream *stream) {
+    if (!stream->budget)
+        return;
+    size_t arriving = stream->message ? stream->message_size : 0;
+    size_t held = stream->control.size + stream->leaving.size + stream->waiting_bytes + arriving;
+    budget_update(stream->budget, &stream->charged, has_ended(stream) ? 0 : held);
+}
+
+void stream_charge_to(Stream *stream, Budget *budget) {
+    if (!stream->budget)
+        stream->budget = object_retain(budget);
+    stream_update_charge(stream);
+}
+
 static bool on_end_due(Event *event) {
     claims_retire((Stream *)event->subject);
     return true;
@@ -55,6 +70,7 @@ static void drop_message(Stream *stream) {
     blob_release(stream->message);
     stream->message = NULL;
     stream->prefix_size = 0;
+    stream_update_charge(stream);
 }
 
 void stream_end(Stream *stream, const char *detail) {
@@ -68,8 +84,8 @@ void stream_end(Stream *stream, const char *detail) {
     stream->can_queue = false;
     while (!list_empty(&stream->acking))
         outlet_discard(CONTAINER(stream->acking.next, Outlet, acking));
-    while (!list_empty(&stream->sending))
-        outlet_discard(CONTAINER(stream->sending.next, Outlet, sending));
+    while (turns_are_waiting(&stream->turns))
+        outlet_discard(turns_any(&stream->turns));
     queue_clear(&stream->control);
     queue_clear(&stream->leaving);
     blob_release(stream->trailers);
@@ -115,6 +131,7 @@ void stream_send(Stream *stream, Bytes message) {
         queue_append(&stream->control, message, NULL);
     else
         message_append(&stream->control, message);
+    stream_update_charge(stream);
     link_flush_soon(stream->link);
     if (stream->control.size > MAX_CONTROL_QUEUE_BYTES)
         link_fail(stream->link, H2_ENHANCE_YOUR_CALM,
@@ -123,7 +140,7 @@ void stream_send(Stream *stream, Bytes message) {
 
 static bool has_queued(const Stream *stream) {
     return stream->leaving.size || stream->control.size || !list_empty(&stream->acking) ||
-           !list_empty(&stream->sending);
+           turns_are_waiting(&stream->turns);
 }
 
 void stream_finish(Stream *stream, Bytes trailers, Bytes response) {
@@ -203,9 +220,8 @@ static void gather(Stream *stream, size_t room) {
             queue_move(leaving, &stream->control, first_message_size(&stream->control));
         else if (!list_empty(&stream->acking))
             outlet_give_ack(CONTAINER(stream->acking.next, Outlet, acking), leaving);
-        else if (!list_empty(&stream->sending))
-            outlet_give_data(CONTAINER(stream->sending.next, Outlet, sending), leaving,
-                             room - leaving->size);
+        else if (turns_are_waiting(&stream->turns))
+            turns_give(&stream->turns, leaving, room, stream_turn(stream));
         else if (!stream->pipe || !pipe_give_data(stream->pipe, leaving, room - leaving->size))
             break;
     }
@@ -217,12 +233,13 @@ size_t stream_transmit(Stream *stream, size_t room) {
     size_t window = (size_t)MAX(MIN(link->window, stream_window), 0);
     gather(stream, MIN(room, window));
     /* The last frame may overrun the room, so that the peer can pass it on at once. */
-    size_t size = MIN(stream->leaving.size, MIN(window, room + TURN_BYTES + KIB));
+    size_t size = MIN(stream->leaving.size, MIN(window, room + stream_turn(stream) + KIB));
     if (size) {
         stream_send_headers(stream, text_bytes(RESPONSE_HEADERS));
         stream->window_change -= (int64_t)size;
         link_write_data(link, stream->id, &stream->leaving, size);
     }
+    stream_update_charge(stream);
     if (stream->trailers && !stream->finished && !has_queued(stream))
         send_end(stream);
     return size;
@@ -332,12 +349,18 @@ static void read_message(Stream *stream, Reader *input) {
         stream->prefix_size = 0;
         return;
     }
-    if (!stream->message)
+    if (!stream->message) {
         stream->message = blob_new(size);
+        stream->messages_begun++;
+        stream_update_charge(stream);
+    }
     Blob *message = stream->message;
     if (read_to_fill(input, message->bytes, &message->used, size)) {
-        dispatch(stream, (Bytes){message->bytes, size}, message);
+        /* It is no longer the stream's to pay for once it is queued elsewhere. */
+        message->references++;
         drop_message(stream);
+        dispatch(stream, (Bytes){message->bytes, size}, message);
+        blob_release(message);
     }
 }
 

@@ -7,10 +7,9 @@
 
 #include "link.h"
 #include "message.h"
-#include "table.h"
+#include "turns.h"
 
 typedef struct Endpoint Endpoint;
-typedef struct Outlet Outlet;
 typedef struct Pipe Pipe;
 
 /* A stream that ends with this detail does not call its handler's `on_end`. */
@@ -41,9 +40,15 @@ struct Stream {
 
     bool can_queue, headers_sent, finished;
     Queue control, leaving;
-    Node acking, sending; /* outlets, in the order of their turns */
-    Blob *trailers;       /* from `finish` until they leave */
+    Node acking; /* outlets, in the order of their turns */
+    Turns turns;
+    Blob *trailers; /* from `finish` until they leave */
     int64_t window_change;
+
+    Budget *budget; /* for what it holds itself, or NULL */
+    size_t charged;
+    size_t waiting_bytes; /* of the messages that wait for Python */
+    uint64_t messages_begun;
 
     /* For a raw stream. What it holds is still delivered after a clean end. */
     Pipe *pipe;
@@ -58,6 +63,8 @@ void stream_send_headers(Stream *stream, Bytes block);
 void stream_send(Stream *stream, Bytes message);
 /* `response` stands in for `trailers` if no headers have been sent. */
 void stream_finish(Stream *stream, Bytes trailers, Bytes response);
+void stream_charge_to(Stream *stream, Budget *budget);
+void stream_update_charge(Stream *stream);
 void stream_reset(Stream *stream);
 void stream_admit(Stream *stream);
 void stream_decline(Stream *stream, Bytes headers, Bytes body);
@@ -82,6 +89,10 @@ void stream_abort(Stream *stream, Http2Error error, const char *detail);
 
 static inline Direction stream_sends(const Stream *stream) {
     return stream->link->is_server ? DOWNSTREAM : UPSTREAM;
+}
+
+static inline size_t stream_turn(const Stream *stream) {
+    return stream->link->transport.pace.turn;
 }
 
 typedef struct Route Route;

@@ -48,11 +48,14 @@ static size_t send_some(Transport *transport, Bytes bytes) {
         return bytes.size;
     if (transport->watch.blocked)
         return 0;
-    ssize_t sent = send(transport->watch.fd, bytes.data, bytes.size, MSG_NOSIGNAL | MSG_DONTWAIT);
+    int flags = MSG_NOSIGNAL | MSG_DONTWAIT | pace_send_flags(&transport->pace);
+    ssize_t sent = send(transport->watch.fd, bytes.data, bytes.size, flags);
     if (sent < 0 && errno != EAGAIN)
         transport->write_error = errno;
     else if (sent < (ssize_t)bytes.size)
         transport->write_error = watch_block(transport->engine, &transport->watch);
+    pace_count(&transport->pace, transport->watch.fd, (size_t)MAX(sent, 0),
+               transport->watch.blocked, transport->engine->now);
     return transport->write_error ? bytes.size : (size_t)MAX(sent, 0);
 }
 
@@ -101,6 +104,7 @@ bool transports_prepare(void) {
 
 void transport_init(Transport *transport, Engine *engine, SSL *tls) {
     *transport = (Transport){.engine = engine, .tls = tls, .established = !tls};
+    transport->pace.turn = TURN_BYTES;
     BIO *bio = tls ? BIO_new(memory_method) : NULL;
     if (bio) {
         BIO_set_data(bio, transport);

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "engine.h"
+#include "pace.h"
 #include "reader.h"
 #include "tls.h"
 
@@ -33,6 +34,7 @@ typedef struct {
     bool starved;                    /* OpenSSL asked for more than there was */
     size_t record_size, sealed_size; /* in the engine's buffers of those names */
     Queue unsent;
+    Pace pace;
     int write_error;
 
     Allowance empty_records;

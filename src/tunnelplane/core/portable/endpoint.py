@@ -15,10 +15,10 @@ from tunnelplane.core.portable.attachments import (
     Source,
     StreamSocket,
 )
+from tunnelplane.core.portable.budget import PortableBudget
 from tunnelplane.core.portable.outlet import (
     DataFrame,
     OwningStream,
-    PortableBudget,
     PortableOutlet,
     fits,
     offset_of,
@@ -35,10 +35,8 @@ from tunnelplane.core.pump import (
     Stream,
 )
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.limits import INITIAL_WINDOW, KIB, MAX_FRAME_BYTES, MAX_QUEUED_BYTES
+from tunnelplane.wire.limits import INITIAL_WINDOW, MAX_FRAME_BYTES
 
-# What a byte stream may queue for its link: one turn among the outlets.
-_TURN_BYTES: Final = 128 * KIB
 _UNLIMITED: Final = 2**63
 _RECEIVES: Final = {
     Framing.REQUEST_BODY: Framing.RESPONSE_BODY,
@@ -127,6 +125,7 @@ class PortableEndpoint:
         self._watched = True
 
     def stop_retaining(self) -> None:
+        self._budget.charge_retained(-len(self._retained or b""))
         self._retained = None
 
     def suspend(self) -> None:
@@ -157,8 +156,9 @@ class PortableEndpoint:
         if self._outlet and not self._draining:
             if is_datagram:
                 self._outlet.send_data(b"", False, sent)
-            for offset in range(peer.delivered, 0 if is_datagram else sent, _TURN_BYTES):
-                piece = (self._retained or b"")[offset - oldest : offset - oldest + _TURN_BYTES]
+            turn = self._outlet.stream.pace.turn
+            for offset in range(peer.delivered, 0 if is_datagram else sent, turn):
+                piece = (self._retained or b"")[offset - oldest : offset - oldest + turn]
                 self._outlet.send_data(bytes(piece), False, offset)
             if self._fin_sent and not (peer.fin or self._sender.fin_acked):
                 self._outlet.send_data(b"", True, sent)
@@ -168,7 +168,7 @@ class PortableEndpoint:
         if self._is_running():
             self._draining = True
             self._fin_received = not self._over_limit
-            self._retained = None
+            self.stop_retaining()
             self._on_room()
             self.deliver()
             self._finish_if_done()
@@ -181,7 +181,7 @@ class PortableEndpoint:
         self._leave(discard=discard)
         self._budget.charge(-len(self._inbox))
         self._inbox.clear()
-        self._retained = None
+        self.stop_retaining()
         self._receiver.release()
 
     def stop(self, ending: Ending, errno: int = 0) -> None:
@@ -195,15 +195,18 @@ class PortableEndpoint:
     def credit(self) -> int:
         if self._outlet is None or self._fin_sent or not self._outlet.stream.can_queue:
             return 0
-        return min(self._sender.available, MAX_QUEUED_BYTES - len(self._retained or b""))
+        if self._retained is None:
+            return self._sender.available
+        room = self._budget.most_retained() - len(self._retained)
+        return max(min(self._sender.available, room), 0)
 
     def room(self) -> int:
         """How much of a byte stream it would take now."""
         if self._draining:
             return MAX_FRAME_BYTES
-        if self._outlet is None or self._outlet.queued >= _TURN_BYTES:
+        if self._outlet is None or self._outlet.queued >= (turn := self._outlet.stream.pace.turn):
             return 0
-        return min(self.credit(), _TURN_BYTES)
+        return min(self.credit(), turn)
 
     def write(self, data: bytes | memoryview) -> int:
         if not self._is_running():
@@ -219,8 +222,8 @@ class PortableEndpoint:
         return written
 
     def emit(self, data: bytes | memoryview) -> int:
-        self._report_progress()
         """Send bytes for which there is credit, up to the byte limit."""
+        self._report_progress()
         if self._draining or self._outlet is None:
             return len(data)
         allowed = bytes(self._within_limit(data))
@@ -229,6 +232,7 @@ class PortableEndpoint:
             self._sender.spend(len(allowed), trio.current_time())
             if self._retained is not None:
                 self._retained += allowed
+                self._budget.charge_retained(len(allowed))
         if len(allowed) < len(data):
             self.stop(Ending.BYTE_LIMIT)
         return len(allowed)
@@ -256,7 +260,9 @@ class PortableEndpoint:
         self._sender.fin_acked &= self._fin_sent
         if self._retained:
             unacked = max(self._sender.sent - ack.delivered, 0)
-            del self._retained[: max(len(self._retained) - unacked, 0)]
+            confirmed = max(len(self._retained) - unacked, 0)
+            del self._retained[:confirmed]
+            self._budget.charge_retained(-confirmed)
         self._report_progress()
         self._on_room()
         self._finish_if_done()
@@ -359,7 +365,7 @@ class PortableEndpoint:
 
     def _consume(self, size: int, *, delivered: bool) -> None:
         del self._inbox[:size]
-        self._budget.used -= size
+        self._budget.charge(-size)
         if delivered:
             self._delivered += size
         self._return_credit(size)

@@ -1,6 +1,7 @@
 """One HTTP/2 connection on a borrowed socket."""
 
 import socket
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -13,6 +14,7 @@ from h2.errors import ErrorCodes
 
 from tunnelplane.core.callbacks import call_logged
 from tunnelplane.core.floods import ANONYMOUS_READ_BYTES, MAX_UNREAD_REPLY_BYTES, TURN_SECONDS
+from tunnelplane.core.pace import Pace
 from tunnelplane.core.portable.http2 import Http2, Http2Error, PlainData
 from tunnelplane.core.portable.raw import RawStream
 from tunnelplane.core.portable.scheduler import Scheduler, Watch
@@ -22,11 +24,12 @@ from tunnelplane.core.pump import LinkEnd, LinkFault, Stream, StreamHandler
 from tunnelplane.net.sockets import describe
 from tunnelplane.wire.grpc import Headers
 from tunnelplane.wire.header_rules import content_length, is_valid_request, is_valid_trailers
-from tunnelplane.wire.limits import KIB, MAX_STREAMS_PER_LINK
+from tunnelplane.wire.limits import KIB, MAX_STREAMS_PER_LINK, TURN_BYTES
 
 # Data that is handed to the socket can no longer be overtaken, so little is handed over at a time.
 _WRITE_BYTES: Final = 256 * KIB
-_KERNEL_UNSENT_BYTES: Final = 128 * KIB
+# Without this flag, Linux adds to its last unsent segment, up to 64 KiB, whatever the limit.
+_SLOW_LINK_FLAGS: Final = socket.MSG_EOR if sys.platform == "linux" else 0
 # One frame may hold thousands of messages. A turn can end after this many bytes of them.
 _STEP_BYTES: Final = KIB
 
@@ -47,6 +50,7 @@ class PortableLink:
         self.scheduler = scheduler
         self.is_server = on_stream is not None
         self.http2 = Http2(client=not self.is_server, raw=raw)
+        self.pace = Pace()
         self._stream_type = RawStream if raw else PortableStream
         self._checks_headers = self.is_server and not raw
         self._raw = raw
@@ -169,17 +173,18 @@ class PortableLink:
     def _start(self) -> None:
         self._running = True
         self._heard_at = trio.current_time()
-        if hasattr(socket, "TCP_NOTSENT_LOWAT"):
-            with suppress(OSError):
-                self._sock.setsockopt(
-                    socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _KERNEL_UNSENT_BYTES
-                )
+        self._limit_kernel_queue()
         if self._tls:
             try:
                 self._tls.decrypt(b"", self.http2.received)
             except TlsFailure as failure:
                 self.stop(*failure.end)
         self.flush_soon()
+
+    def _limit_kernel_queue(self) -> None:
+        if hasattr(socket, "TCP_NOTSENT_LOWAT"):
+            with suppress(OSError):
+                self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, self.pace.turn)
 
     def _on_readable(self) -> bool:
         if not self.http2.anonymous:
@@ -340,7 +345,7 @@ class PortableLink:
         if self._unsent or (self._tls and not self._tls.established):
             self._write()
             return False
-        room = _WRITE_BYTES
+        room = _WRITE_BYTES if self.pace.turn == TURN_BYTES else self.pace.turn
         while self._senders and room > 0:
             stream = next(iter(self._senders))
             del self._senders[stream]
@@ -374,11 +379,15 @@ class PortableLink:
         return bool(self._unsent)
 
     def _try_send(self, data: bytes | bytearray) -> int:
+        flags = 0 if self.pace.turn == TURN_BYTES else _SLOW_LINK_FLAGS
         try:
-            return len(data) if self._write_error else self._sock.send(data)
+            sent = len(data) if self._write_error else self._sock.send(data, flags)
         except BlockingIOError:
-            return 0
+            sent = 0
         except OSError as error:
             # The reader ends the link, once it has read all that the peer sent.
             self._write_error = error
             return len(data)
+        if self.pace.count(sent, full=sent < len(data), now=trio.current_time()):
+            self._limit_kernel_queue()
+        return sent

@@ -1,15 +1,24 @@
-"""Queues to a stream, the routes that feed them, and the budgets that they are charged to."""
+"""Queues to a stream, and the routes that feed them."""
 
+import struct
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Final, Protocol
 
-from tunnelplane.core.credit import GrowthAllowance
+from google.protobuf.message import DecodeError
+
+from tunnelplane.core.pace import Pace
+from tunnelplane.core.portable.budget import PortableBudget
 from tunnelplane.core.portable.scheduler import Scheduler
+from tunnelplane.core.portable.turns import SendTurns
 from tunnelplane.core.pump import Frame, Framing, RouteCounts
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.limits import MAX_FRAME_BYTES
+from tunnelplane.wire.limits import KIB, MAX_FRAME_BYTES, TURN_BYTES
 
+# Before each gRPC message: whether it is compressed, and its length.
+PREFIX: Final = struct.Struct(">BI")
+_LARGEST_FRAME_MESSAGE: Final = MAX_FRAME_BYTES + 2 * KIB
 _MAX_UINT32: Final = 2**32 - 1
 _TUNNELS: Final = (Framing.STREAM, Framing.DATAGRAM)
 DataFrame = pb.TunnelData | pb.ProxyHttpBodyChunk
@@ -33,7 +42,8 @@ class OwningStream(Protocol):
     ended: bool
     takers: dict[str, Taker]
     acking: dict["PortableOutlet", None]
-    sending: dict["PortableOutlet", None]
+    turns: SendTurns
+    pace: Pace
 
     def claim(self, id: str, taker: Taker) -> None: ...
     def flush_soon(self) -> None: ...
@@ -45,37 +55,33 @@ def fits(frame: DataFrame, framing: Framing) -> bool:
     return framing is (Framing.REQUEST_BODY if frame.is_request else Framing.RESPONSE_BODY)
 
 
+def append_message(leaving: bytearray, message: bytes) -> None:
+    leaving += PREFIX.pack(0, len(message))
+    leaving += message
+
+
 def offset_of(frame: DataFrame) -> int | None:
     return frame.offset if frame.HasField("offset") else None
-
-
-class PortableBudget:
-    """A `Budget`: the bytes that one caller holds, and how far its windows may still grow."""
-
-    def __init__(self, scheduler: Scheduler, limit: int, on_exceeded: Callable[[], None]) -> None:
-        self.used = 0
-        self.limit = limit
-        self.growth = GrowthAllowance(limit // 2)
-        self._scheduler = scheduler
-        self._on_exceeded = on_exceeded
-
-    def charge(self, amount: int) -> None:
-        self.used += amount
-        if amount > 0 and self.used > self.limit:
-            self._scheduler.soon.add(self._on_exceeded)
 
 
 class PortableOutlet:
     """An `Outlet`: one id's encoded messages and its merged ack, waiting for a stream."""
 
     def __init__(
-        self, stream: OwningStream, id: str, framing: Framing, budget: PortableBudget
+        self,
+        stream: OwningStream,
+        id: str,
+        framing: Framing,
+        budget: PortableBudget,
+        split: bool = False,
     ) -> None:
         self.stream = stream
         self.id = id
         self.framing = framing
         self.budget = budget
-        self.queued = 0
+        self.queued = self.deficit = 0
+        self._splits = split and framing is not Framing.DATAGRAM
+        self._first_stays_whole = False
         self.on_empty: Callable[[], None] | None = None
         self._messages: deque[bytes] = deque()
         self._ack: pb.TunnelAck | None = None
@@ -86,9 +92,10 @@ class PortableOutlet:
         stream = self.stream
         if not stream.can_queue:
             return
-        if not stream.sending:
-            stream.flush_soon()
-        stream.sending[self] = None
+        if not self._messages:
+            if not stream.turns.callers:
+                stream.flush_soon()
+            stream.turns.join(self)
         self._messages.append(message)
         self.queued += (size := len(message))
         self.budget.charge(size)
@@ -120,7 +127,8 @@ class PortableOutlet:
         self.send(envelope.SerializeToString())
 
     def discard(self) -> None:
-        self.stream.sending.pop(self, None)
+        if self._messages:
+            self.stream.turns.leave(self)
         self.stream.acking.pop(self, None)
         self._messages.clear()
         self._ack = None
@@ -130,26 +138,53 @@ class PortableOutlet:
             # The stream's end may have been waiting for this data.
             self.stream.flush_soon()
 
-    def pop(self) -> bytes:
-        """Take the next message, and give the other outlets their turns before the next one."""
-        message = self._messages.popleft()
-        self._first_has_left = True
-        self.queued -= (size := len(message))
-        self.budget.used -= size
-        del self.stream.sending[self]
-        if self._messages:
-            self.stream.sending[self] = None
-        elif self.on_empty:
-            self.on_empty()
-        return message
+    def next_size(self, turn: int) -> int:
+        """Ready the next message and return its size, or 0 if there is none."""
+        if not (messages := self._messages):
+            return 0
+        may_split = turn < TURN_BYTES and self._splits and not self._first_stays_whole
+        if may_split and 2 * turn < len(messages[0]) <= _LARGEST_FRAME_MESSAGE:
+            self._split_first(turn)
+        return PREFIX.size + len(messages[0])
 
-    def pop_ack(self) -> bytes:
-        """Take the ack, or else the first message if the ack must follow that."""
+    def give_message(self, leaving: bytearray) -> None:
+        message = self._messages.popleft()
+        append_message(leaving, message)
+        self._first_has_left, self._first_stays_whole = True, False
+        self.queued -= (size := len(message))
+        self.budget.charge(-size)
+        if not self._messages:
+            self.stream.turns.leave(self)
+            if self.on_empty:
+                self.on_empty()
+
+    def give_ack(self, leaving: bytearray) -> None:
+        """Give the ack, or else the first message if the ack must follow that."""
         if self._ack_follows_first and not self._first_has_left:
-            return self.pop()
+            self.give_message(leaving)
+            return
         ack, self._ack = self._ack, None
         del self.stream.acking[self]
-        return self.stream.outgoing(tunnel_ack=ack).SerializeToString()
+        append_message(leaving, self.stream.outgoing(tunnel_ack=ack).SerializeToString())
+
+    def _split_first(self, turn: int) -> None:
+        """Replace the first message with frames of `turn` bytes, if it is one with an offset."""
+        envelope = self.stream.outgoing()
+        with suppress(DecodeError):
+            envelope.ParseFromString(self._messages[0])
+        frame = envelope.tunnel_data if self.framing in _TUNNELS else envelope.proxy_http_body_chunk
+        data, offset, fin = frame.data, offset_of(frame), frame.fin
+        if offset is None or not data:
+            self._first_stays_whole = True
+            return
+        growth = -len(self._messages.popleft())
+        for start in reversed(range(0, len(data), turn)):
+            frame.data, frame.offset = data[start : start + turn], (offset + start) % 2**64
+            frame.fin = fin and start + turn >= len(data)
+            self._messages.appendleft(piece := envelope.SerializeToString())
+            growth += len(piece)
+        self.queued += growth
+        self.budget.charge(growth)
 
     def _merge_ack(self, new: pb.TunnelAck) -> None:
         if not self.stream.can_queue:

@@ -9,11 +9,11 @@ from typing import cast
 import trio
 
 from tunnelplane.core.portable.attachments import PortablePort
+from tunnelplane.core.portable.budget import PortableBudget
 from tunnelplane.core.portable.link import PortableLink
-from tunnelplane.core.portable.outlet import PortableBudget
 from tunnelplane.core.portable.scheduler import Scheduler
 from tunnelplane.core.portable.tls import Context, StandardContext
-from tunnelplane.core.pump import Pump, SourceAddress, Stream, StreamHandler, TlsContext
+from tunnelplane.core.pump import Budget, Pump, SourceAddress, Stream, StreamHandler, TlsContext
 from tunnelplane.net.tls import TlsSettings
 from tunnelplane.wire.grpc import Headers
 
@@ -50,8 +50,11 @@ class PortablePump:
         context = cast(Context | None, tls)
         return PortableLink(self._scheduler, sock, context, on_stream=on_stream, raw=raw)
 
-    def open_budget(self, limit: int, on_exceeded: Callable[[], None]) -> PortableBudget:
-        return PortableBudget(self._scheduler, limit, on_exceeded)
+    def open_budget(
+        self, limit: int, on_exceeded: Callable[[], None], parent: Budget | None = None
+    ) -> PortableBudget:
+        assert parent is None or isinstance(parent, PortableBudget)
+        return PortableBudget(self._scheduler, limit, on_exceeded, parent)
 
     def report_routes(self) -> None:
         moved = self._scheduler.moved_routes

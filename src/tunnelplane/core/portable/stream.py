@@ -1,7 +1,6 @@
 """One gRPC stream: cutting what arrives into messages, and choosing what leaves next."""
 
 import socket
-import struct
 from collections import deque
 from collections.abc import Callable
 from typing import Final, Protocol
@@ -10,16 +9,20 @@ from google.protobuf.message import DecodeError
 from h2.errors import ErrorCodes
 
 from tunnelplane.core.floods import LOGIN_WINDOW, MAX_ANONYMOUS_BYTES
+from tunnelplane.core.pace import Pace
+from tunnelplane.core.portable.budget import PortableBudget
 from tunnelplane.core.portable.endpoint import PortableEndpoint
 from tunnelplane.core.portable.http2 import Http2
 from tunnelplane.core.portable.outlet import (
+    PREFIX,
     Envelope,
-    PortableBudget,
     PortableOutlet,
     PortableRoute,
     Taker,
+    append_message,
 )
 from tunnelplane.core.portable.scheduler import Scheduler
+from tunnelplane.core.portable.turns import SendTurns
 from tunnelplane.core.pump import (
     Budget,
     EndpointOptions,
@@ -40,8 +43,6 @@ from tunnelplane.wire.limits import (
 )
 from tunnelplane.wire.message_limits import check_upstream
 
-# Before each gRPC message: whether it is compressed, and its length.
-_PREFIX: Final = struct.Struct(">BI")
 _FRAMES: Final = ("tunnel_data", "tunnel_ack", "proxy_http_body_chunk")
 
 
@@ -50,6 +51,7 @@ class OwningLink(Protocol):
 
     scheduler: Scheduler
     http2: Http2
+    pace: Pace
     is_server: bool
     streams: dict[int, "PortableStream"]
 
@@ -70,9 +72,14 @@ class PortableStream:
         self.can_queue = True
         self.ended = False
         self.takers: dict[str, Taker] = {}
-        # Outlets with an ack, and with data, in the order of their turns.
+        # Outlets with an ack, in the order of their turns.
         self.acking: dict[PortableOutlet, None] = {}
-        self.sending: dict[PortableOutlet, None] = {}
+        self.turns = SendTurns()
+        self.pace = link.pace
+        self._budget: Budget | None = None
+        self._charged = 0
+        # The size of the half-received message with its prefix, or 0.
+        self._awaited = self._messages_received = 0
         server = link.is_server
         self.outgoing: Envelope = pb.DownstreamMessage if server else pb.UpstreamMessage
         self._incoming: Envelope = pb.UpstreamMessage if server else pb.DownstreamMessage
@@ -105,7 +112,8 @@ class PortableStream:
         if not self.can_queue:
             return
         self._control.append(message)
-        self._control_bytes += _PREFIX.size + len(message)
+        self._control_bytes += PREFIX.size + len(message)
+        self._update_charge()
         self._flush_backlog(self._control_bytes)
 
     def admit(self) -> None:
@@ -134,9 +142,18 @@ class PortableStream:
         self._handler = None
         self.abort(None)
 
-    def open_outlet(self, id: str, framing: Framing, budget: Budget) -> PortableOutlet:
+    def charge_to(self, budget: Budget) -> None:
+        self._budget = self._budget or budget
+        self._update_charge()
+
+    def arriving(self) -> tuple[int, int]:
+        return self._messages_received, self.missing_bytes() if self._awaited else 0
+
+    def open_outlet(
+        self, id: str, framing: Framing, budget: Budget, split: bool = False
+    ) -> PortableOutlet:
         assert isinstance(budget, PortableBudget)
-        return PortableOutlet(self, id, framing, budget)
+        return PortableOutlet(self, id, framing, budget, split)
 
     def route(
         self, id: str, outlet: Outlet, *, capacity: int = MAX_QUEUED_BYTES, max_bytes: int = 0
@@ -196,30 +213,35 @@ class PortableStream:
 
     def missing_bytes(self) -> int:
         """What the message that is arriving still lacks, as far as that is known."""
-        if len(self._received) < _PREFIX.size:
+        if len(self._received) < PREFIX.size:
             return 0
-        size: int = _PREFIX.unpack_from(self._received)[1]
-        return max(_PREFIX.size + size - len(self._received), 0)
+        size: int = PREFIX.unpack_from(self._received)[1]
+        return max(PREFIX.size + size - len(self._received), 0)
 
     def receive(self, data: bytes | bytearray, padded_size: int) -> None:
         received = self._received
         received += data
-        while len(received) >= _PREFIX.size and self._is_listening():
-            compressed, size = _PREFIX.unpack_from(received)
+        awaited = 0
+        while len(received) >= PREFIX.size and self._is_listening():
+            compressed, size = PREFIX.unpack_from(received)
             if compressed:
                 self.abort("the peer sent a compressed message")
             elif size > self._max_message:
                 self.abort(f"a message of {size} bytes is over the limit of {self._max_message}")
-            elif len(received) >= (end := _PREFIX.size + size):
-                message = bytes(memoryview(received)[_PREFIX.size : end])
+            elif len(received) >= (end := PREFIX.size + size):
+                message = bytes(memoryview(received)[PREFIX.size : end])
                 del received[:end]
+                self._messages_received += 1
+                self._await_message(0)
                 self._max_message = MAX_MESSAGE_BYTES
                 if not (self.takers and self._offer(message)) and self._handler:
                     self.call(self._handler.on_message, message)
             else:
+                awaited = end
                 break
         if not self._is_listening():
             received.clear()
+        self._await_message(awaited)
 
     def receive_end(self) -> None:
         self.peer_finished = True
@@ -244,14 +266,15 @@ class PortableStream:
             return 0
         http2, leaving = self.link.http2, self._leaving
         room = max(min(room, http2.local_flow_control_window(self.id)), 0)
-        while len(leaving) < room and (message := self._next_message()) is not None:
-            leaving += _PREFIX.pack(0, len(message))
-            leaving += message
+        self._gather(room)
         if payload := leaving[:room]:
             del leaving[:room]
             self.send_headers(RESPONSE_HEADERS)
             http2.send_payload(self.id, memoryview(payload))
-        if not (self._trailers is None or leaving or self._control or self.acking or self.sending):
+        self._update_charge()
+        if self._trailers is not None and not (
+            leaving or self._control or self.acking or self.turns.callers
+        ):
             self._send_end(self._trailers)
         return len(payload)
 
@@ -263,10 +286,15 @@ class PortableStream:
         self.link.streams.pop(self.id, None)
         for taker in list(self.takers.values()):
             taker.lose_stream()
-        for outlet in [*self.acking, *self.sending]:
+        for outlet in [*self.acking, *self.turns]:
             outlet.discard()
         self._control.clear()
         self._leaving.clear()
+        self._control_bytes = 0
+        if self._awaited:
+            self._received.clear()
+        self._awaited = 0
+        self._update_charge()
         handler, self._handler = self._handler, None
         if handler and detail is not None:
             self.link.call_last(handler, None, detail)
@@ -294,15 +322,29 @@ class PortableStream:
         taker = self.takers.get(getattr(frame, ID_FIELDS[kind]))
         return taker is not None and taker.take(frame)
 
-    def _next_message(self) -> bytes | None:
-        if self._control:
-            self._control_bytes -= _PREFIX.size + len(self._control[0])
-            return self._control.popleft()
-        if self.acking:
-            return next(iter(self.acking)).pop_ack()
-        if self.sending:
-            return next(iter(self.sending)).pop()
-        return None
+    def _await_message(self, size: int) -> None:
+        if size != self._awaited:
+            self._awaited = size
+            self._update_charge()
+
+    def _update_charge(self) -> None:
+        held = self._control_bytes + len(self._leaving) + self._awaited
+        if held != self._charged and self._budget is not None:
+            self._budget.charge(held - self._charged)
+            self._charged = held
+
+    def _gather(self, room: int) -> None:
+        leaving = self._leaving
+        while len(leaving) < room:
+            if self._control:
+                self._control_bytes -= PREFIX.size + len(self._control[0])
+                append_message(leaving, self._control.popleft())
+            elif self.acking:
+                next(iter(self.acking)).give_ack(leaving)
+            elif self.turns.callers:
+                self.turns.give(leaving, room, self.pace.turn)
+            else:
+                break
 
     def _send_end(self, trailers: Headers) -> None:
         self._finished = True
