@@ -33,7 +33,7 @@ def test_strings_that_are_left_unread_keep_the_table_right_for_later_blocks():
     usual = [(b"a", b"first"), (b"b", b"second")]
     costly = [usual[0], (b"long", b"0" * 2 * MAX_HUFFMAN_BYTES), usual[1]]
     assert decoder.decode(encoder.encode(costly), raw=True) == [
-        *(usual[0], (b"long", b"\0"), usual[1])
+        *(usual[0], (b"long", b"?"), usual[1])
     ]
     for _ in range(2):
         assert decoder.decode(encoder.encode(usual), raw=True) == usual

@@ -10,9 +10,9 @@ MAX_BLOCK_FIELDS: Final = 128
 MAX_HUFFMAN_BYTES: Final = 8 * KIB
 # RFC 7541, 4.2: the smallest size since the last block, and the final one.
 _MAX_SIZE_UPDATES: Final = 2
-# A plain string of one NUL, which no valid field holds.
-_UNREAD: Final = b"\x01\x00"
-# A field with no name and no value, which is not valid either. The second enters the table.
+# A plain string of one "?". No field that we act on is long enough to be left unread.
+_UNREAD: Final = b"\x01?"
+# A field with no name and no value, which is not valid. The second enters the table.
 _UNREAD_FIELD: Final = b"\x00\x00\x00"
 _UNREAD_ENTRY: Final = b"\x40\x00\x00"
 # HPACK counts 32 bytes for each field, so these many fill its table and the largest list.
@@ -28,9 +28,9 @@ class BlockTooLarge(Exception):
 class BlockDecoder(hpack.Decoder):
     """One link's HPACK decoder. It raises BlockTooLarge or hpack.HPACKError.
 
-    Past MAX_HUFFMAN_BYTES, the longest strings are read as a NUL, and past MAX_BLOCK_FIELDS all
-    fields are read as empty. That makes their request malformed, and keeps the table's indices
-    right for the other streams of a shared link.
+    Past MAX_HUFFMAN_BYTES, the longest strings are read as "?". Past MAX_BLOCK_FIELDS all fields
+    are read as empty, which makes their request malformed. Both keep the table's indices right for
+    the other streams of a shared link.
     """
 
     def __init__(self) -> None:

@@ -24,9 +24,7 @@ MALFORMED = {
     "an empty path": [(name, b"" if name == b":path" else value) for name, value in REQUEST],
     "a line break": [*REQUEST, (b"x", b"a\r\nb")],
     "a length that is no number": [*REQUEST, (b"content-length", b"-1")],
-    "much Huffman coding": [*REQUEST, *((b"x", b"%d" % n * 3000) for n in range(10))],
     "many fields": [*REQUEST, *((b"x", b"%d" % n) for n in range(1000))],
-    "one long Huffman string": [*REQUEST, (b"x", b"0" * 2 * MAX_HUFFMAN_BYTES)],
 }
 
 
@@ -52,6 +50,13 @@ async def test_a_malformed_request_is_reset_unseen_and_the_next_is_taken(rig, na
     await until(lambda: side.calls and side.peer.resets)
     assert [(call.request, call.messages) for call in side.calls] == [(REQUEST, [])]
     assert side.peer.of_kind(raw.RST_STREAM)[0][2:] == (1, PROTOCOL_ERROR.to_bytes(4))
+
+
+async def test_a_value_that_is_too_costly_to_decode_is_left_unread(rig):
+    side = await rig.greeted()
+    await send_headers(side.peer, [*REQUEST, (b"x", b"0" * 4 * MAX_HUFFMAN_BYTES)], 1)
+    await until(lambda: side.calls)
+    assert side.handler.request == [*REQUEST, (b"x", b"?")]
 
 
 async def test_malformed_trailers_reset_their_stream(rig):

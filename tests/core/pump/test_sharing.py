@@ -50,7 +50,9 @@ async def test_the_streams_of_an_anonymous_link_share_one_limit(rig):
     side = await rig.greeted(admit=False)
     for stream in 1, 3, 5, 7:
         await side.peer.write(opening(stream) + filler(stream, floods.MAX_ANONYMOUS_BYTES // 3))
-    assert await until(lambda: side.peer.resets) == {7: ENHANCE_YOUR_CALM}
+    await side.peer.ping()
+    assert side.peer.resets.keys() == {7}
+    assert side.peer.of_kind(raw.RST_STREAM)[0][3] == ENHANCE_YOUR_CALM.to_bytes(4)
 
 
 async def test_a_flood_of_calls_leaves_the_sessions_of_a_shared_link(rig):
