@@ -1,6 +1,7 @@
 """A hint follows a database's primary, on real servers."""
 
 import contextlib
+import shlex
 import signal
 
 import psycopg
@@ -10,10 +11,11 @@ import yaml
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from testbed.certificates import make_certificate
 from testbed.databases import Patroni, mariadb, mariadb_client
 from testbed.docs import example
-from testbed.processes import LOOPBACK, free_port, wait_until
-from testbed.servers import postgres, postgres_client, query, redis
+from testbed.processes import LOOPBACK, free_port, run, wait_until
+from testbed.servers import postgres, postgres_client, postgres_program, query, redis
 from testbed.stack import on_pumps
 
 pytestmark = on_pumps("native")
@@ -76,6 +78,35 @@ def test_writes_follow_a_promotion_and_never_return_to_the_old_primary(stack):
             for connector in connectors:
                 logged(connector, "backend unhealthy", "db-primary")
             assert {(write(primary), ask(read)) for _ in range(6)} == {(None, None)}
+
+
+def test_the_manuals_commands_reach_the_primary_with_its_certificate_verified(stack, tmp_path):
+    authority = make_certificate(tmp_path, "ca")
+    issued = make_certificate(tmp_path, "postgres", issuer=authority, names="DNS:db.example.com")
+    with postgres() as server:
+        for file in issued:
+            (server.directory / file.name).write_text(file.read_text())
+        query(server.port, "SELECT pg_reload_conf()")
+        query(server.port, "CREATE ROLE monitor LOGIN")
+        ports = free_port(), free_port()
+        commands = example("databases.md", "sh", "monitor@").replace("\\\n", "")
+        commands += example("databases.md", "sh", "forward 15432")
+        commands += example("databases.md", "sh", "verify-full")
+        for shown, real in {
+            "db1:5432,db2:5432": f"{LOOPBACK}:{free_port()},{LOOPBACK}:{server.port}",
+            "15432": ports[0],
+            "15433": ports[1],
+            "db-ca.pem": authority[0],
+        }.items():
+            commands = commands.replace(shown, str(real))
+        expose, *forwards, psql = map(shlex.split, commands.splitlines())
+        stack.start_gateway()
+        stack.expose(*expose[2:])
+        for _, _, listen, *arguments in forwards:
+            stack.forward(*arguments, listen=listen)
+        login = postgres_program("psql"), "-U", "postgres", "-XAtc", "SHOW cluster_name"
+        assert run(*login, psql[1]).stdout == "main\n"
+        assert ask(ports[1]) is None
 
 
 def test_a_check_that_cannot_log_in_says_so_and_keeps_its_password(stack):
