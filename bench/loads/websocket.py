@@ -11,7 +11,7 @@ from websockets.asyncio.server import serve as serve_websockets
 from websockets.exceptions import ConnectionClosed
 from websockets.frames import Frame, Opcode
 
-from bench.model import Figure, Load, Route, Site, Target
+from bench.model import RELEASE, Figure, Load, Route, Site, Target
 from testbed.processes import LOOPBACK, free_port, python_process
 from testbed.servers import Server
 from testbed.sockets import receive_exactly
@@ -25,8 +25,8 @@ RATE = Figure(
     "WebSocket echo, 16 connections, 256 bytes",
     "1/s",
     True,
-    (Target("required", 0.7),),
-    "trio-websocket",
+    (Target("required", 2.5), Target("goal", 1.0, baseline="socat")),
+    RELEASE,
 )
 
 

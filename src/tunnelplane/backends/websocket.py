@@ -5,23 +5,25 @@ import os
 import ssl
 from base64 import b64encode
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from string import punctuation
+from typing import Any
 from urllib.parse import SplitResult, quote, unquote_to_bytes, urlsplit
 
 import trio
-from trio_websocket import WebSocketConnection, wrap_client_stream
+from trio_websocket import wrap_client_stream
 
 from tunnelplane.backends.end import TerminatorEnd
 from tunnelplane.backends.hosts.monitor import DIAL_SECONDS
 from tunnelplane.backends.sockets import dial_failure, dialling
+from tunnelplane.core.websocket.handshake import HandshakeError, HeadStream, shaking_hands
+from tunnelplane.core.websocket.local import LocalWebSocket
 from tunnelplane.core.websocket.records import RecordTunnel
 from tunnelplane.core.websocket.relay import closing_gently, relay
-from tunnelplane.core.websocket.transport import HandshakeError, Transport
+from tunnelplane.net.socket_stream import EagerStream
 from tunnelplane.net.tls import TlsSettings, ssl_context
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.errors import TunnelplaneError
 from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.http.headers import Fields, field_value
 from tunnelplane.wire.http.paths import Target
@@ -44,24 +46,23 @@ async def join_websocket(end: TerminatorEnd, request: pb.TunnelOpen) -> None:
         end.refuse(closes.denied(error.cause, error.remedy))
         return
     deadline = trio.current_time() + DIAL_SECONDS
-    stream = None
+    sock = None
     with _dialling(end, deadline):
-        stream = trio.SocketStream(trio.socket.from_stdlib_socket(await end.dial()))
-    if stream is None:
+        sock = await end.dial()
+    if sock is None:
         return
-    async with closing_gently(stream) as nursery:
-        local = None
+    async with closing_gently(sock) as transport:
+        subprotocol = None
         with _dialling(end, deadline):
-            transport = Transport(await _secure(end, stream), nursery, client=True)
-            local = await _shake_hands(end, transport, upgrade)
-        if local is None:
-            stream.socket.close()
+            head = HeadStream(stream := await _secure(end, transport))
+            subprotocol = await _shake_hands(end, head, upgrade)
+        if subprotocol is None:
+            transport.close()
             return
         if upgrade.subprotocols:
-            with suppress(TunnelplaneError):
-                await tunnel.send_all(encode_subprotocol(local.subprotocol or ""))
+            await records.send_records(encode_subprotocol(subprotocol))
         with tunnel:
-            await relay(records, local, transport)
+            await relay(records, LocalWebSocket(transport, stream, head.rest or b"", client=True))
 
 
 @contextmanager
@@ -95,7 +96,7 @@ def _tls_context(ca_file: str | None) -> ssl.SSLContext:
     return ssl_context(TlsSettings(server=False))
 
 
-async def _secure(end: TerminatorEnd, stream: trio.SocketStream) -> trio.abc.Stream:
+async def _secure(end: TerminatorEnd, stream: EagerStream) -> trio.abc.Stream:
     backend = end.backend
     if not backend.url.startswith("wss:"):
         return stream
@@ -108,21 +109,24 @@ async def _secure(end: TerminatorEnd, stream: trio.SocketStream) -> trio.abc.Str
     return tls
 
 
-async def _shake_hands(
-    end: TerminatorEnd, transport: Transport, upgrade: Upgrade
-) -> WebSocketConnection:
+async def _shake_hands(end: TerminatorEnd, head: HeadStream, upgrade: Upgrade) -> str:
+    """Returns the subprotocol, which may be empty."""
     backend = end.backend
     url = urlsplit(backend.url)
     host = url.netloc.rpartition("@")[2]
-    local = await transport.shake_hands(
-        wrap_client_stream,
-        host if host.isascii() else str(backend.address),
-        _resource(url, upgrade.target),
-        subprotocols=upgrade.subprotocols,
-        extra_headers=upgrade.fields + _added_fields(url, upgrade.fields, end.tunnel.caller),
-    )
-    end.accept(to_headers(passing_fields(local.handshake_headers)))
-    return local
+    # It takes any stream, but is annotated for sockets alone.
+    stream: Any = head
+    async with shaking_hands() as nursery:
+        opened = await wrap_client_stream(
+            nursery,
+            stream,
+            host if host.isascii() else str(backend.address),
+            _resource(url, upgrade.target),
+            subprotocols=upgrade.subprotocols,
+            extra_headers=upgrade.fields + _added_fields(url, upgrade.fields, end.tunnel.caller),
+        )
+    end.accept(to_headers(passing_fields(opened.handshake_headers)))
+    return opened.subprotocol or ""
 
 
 def _resource(url: SplitResult, target: Target) -> str:

@@ -9,11 +9,13 @@ from trio_websocket import WebSocketRequest, wrap_server_stream
 
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.tunnel import log_close
+from tunnelplane.core.websocket.handshake import HandshakeError, HeadStream, shaking_hands
+from tunnelplane.core.websocket.local import LocalWebSocket
 from tunnelplane.core.websocket.relay import closing_gently, relay
-from tunnelplane.core.websocket.transport import HandshakeError, Transport
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.forwards.websocket_tunnels import open_records
 from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.net.socket_stream import EagerStream
 from tunnelplane.net.sockets import accept_forever
 from tunnelplane.wire.errors import TunnelplaneError
 from tunnelplane.wire.websocket_upgrade import Upgrade, status_for
@@ -44,26 +46,26 @@ class _Forwarder:
 
     async def serve(self, sock: socket.socket) -> None:
         try:
-            stream = trio.SocketStream(trio.socket.from_stdlib_socket(sock))
-            async with closing_gently(stream) as nursery:
-                transport = Transport(stream, nursery, client=False)
-                if request := await self._read_request(transport):
-                    await self._carry(request, transport)
+            async with closing_gently(sock) as transport:
+                head = HeadStream(transport)
+                if request := await self._read_request(head):
+                    await self._carry(request, transport, head.rest or b"")
         except Exception:
             log.exception("tunnel failed unexpectedly", **self._where)
 
-    async def _read_request(self, transport: Transport) -> WebSocketRequest | None:
+    async def _read_request(self, head: HeadStream) -> WebSocketRequest | None:
         cause = f"no handshake within {HANDSHAKE_SECONDS:g} s"
         try:
             with trio.move_on_after(HANDSHAKE_SECONDS):
-                return await transport.shake_hands(wrap_server_stream)
+                async with shaking_hands() as nursery:
+                    return await wrap_server_stream(nursery, head)
         except HandshakeError as error:
             cause = str(error)
         remedy = "connect with a WebSocket client, or forward http:// or tcp:// instead"
         self._throttle(log.warning, "handshake failed", **self._where, cause=cause, remedy=remedy)
         return None
 
-    async def _carry(self, request: WebSocketRequest, transport: Transport) -> None:
+    async def _carry(self, request: WebSocketRequest, transport: EagerStream, rest: bytes) -> None:
         upgrade = None
         try:
             upgrade = Upgrade.checked(request.path, request.headers, request.proposed_subprotocols)
@@ -80,11 +82,8 @@ class _Forwarder:
                 ],
                 body=f"{error}\n".encode(),
             )
-            await transport.flush()
             return
         with opened.records.tunnel as tunnel:
-            local = await request.accept(
-                subprotocol=opened.subprotocol, extra_headers=opened.fields
-            )
-            await relay(opened.records, local, transport)
+            await request.accept(subprotocol=opened.subprotocol, extra_headers=opened.fields)
+            await relay(opened.records, LocalWebSocket(transport, transport, rest, client=False))
         log_close(self._throttle, "tunnel failed", tunnel.failure, **self._where)

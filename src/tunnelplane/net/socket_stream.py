@@ -1,6 +1,7 @@
 """A Trio stream for sockets whose every microsecond shows in a request's latency."""
 
 import socket
+from contextlib import suppress
 from typing import Final
 
 import trio
@@ -69,6 +70,10 @@ class EagerStream(trio.abc.Stream):
                 raise trio.BrokenResourceError from error
             self._read_size = MAX_FRAME_BYTES if len(data) >= _SMALL_READ else _SMALL_READ
             return data
+
+    def send_eof(self) -> None:
+        with suppress(OSError):
+            self.socket.shutdown(socket.SHUT_WR)
 
     def close(self) -> None:
         if self.socket.fileno() != -1:

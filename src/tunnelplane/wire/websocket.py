@@ -17,6 +17,7 @@ MAX_REASON_BYTES: Final = 123
 
 NORMAL: Final = 1000
 GOING_AWAY: Final = 1001
+PROTOCOL_ERROR: Final = 1002
 # These two describe a close, and are never sent in a close frame.
 NO_CODE: Final = 1005
 DROPPED: Final = 1006
@@ -52,7 +53,7 @@ TOO_LARGE: Final = CloseFrame(
 
 
 class RecordError(Exception):
-    """A record that cannot be read or written, with the close frame that reports it."""
+    """A record or frame that cannot be read or written, with the close frame that reports it."""
 
     def __init__(self, close_frame: CloseFrame) -> None:
         super().__init__(close_frame.reason)
@@ -92,8 +93,13 @@ class Format:
 
     def encode(self, message: Message) -> bytes:
         """Raises RecordError."""
-        tag, body = (_TEXT, message.encode()) if isinstance(message, str) else (_BINARY, message)
-        tag = tag if self.tagged else b""
+        if isinstance(message, str):
+            return self.encode_body(True, message.encode())
+        return self.encode_body(False, message)
+
+    def encode_body(self, text: bool, body: bytes | bytearray) -> bytes:
+        """`encode`, for a message that is already bytes."""
+        tag = (_TEXT if text else _BINARY) if self.tagged else b""
         if (size := len(tag) + len(body)) > self.max_body_bytes:
             raise RecordError(TOO_LARGE)
         return _LENGTH.pack(size) + tag + body

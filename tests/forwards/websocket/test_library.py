@@ -162,7 +162,7 @@ async def test_a_closed_port_is_a_failed_dial(chat):
         (b"", "closed before the handshake"),
         (b"SSH-2.0-OpenSSH\r\n\r\n", "not a WebSocket"),
         (b"HTTP/1.1 101 OK\r\n\r\n", "not a WebSocket"),
-        (b"HTTP/1.1 500 Oops\r\n\r\n" + bytes(MIB), "exceeds"),
+        (b"HTTP/1.1 500 Oops\r\n\r\n" + bytes(MIB), "HTTP 500"),
         (None, "no answer"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

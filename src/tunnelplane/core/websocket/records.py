@@ -73,6 +73,19 @@ class RecordTunnel:
                 self.close_frame = self.close_frame or CloseFrame.from_close(close)
         return message
 
+    async def send_records(self, data: bytes) -> None:
+        """This lets other tasks run only if it must wait. A closed tunnel takes them in silence.
+
+        That is for the receiving side to report. A local peer may be waiting to write before it
+        reads, so its messages must still be taken.
+        """
+        try:
+            self.tunnel.check_sendable()
+            if data and (sent := self.tunnel.endpoint.write(data)) < len(data):
+                await self.tunnel.send_all(memoryview(data)[sent:])
+        except TunnelplaneError:
+            pass
+
     async def discard_rest(self) -> None:
         """Read up to the fin, without which the tunnel would never finish."""
         self._decoder.buffer.clear()

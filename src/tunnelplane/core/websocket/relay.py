@@ -1,40 +1,41 @@
 """Joining a local WebSocket to a tunnel."""
 
+import socket
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing
 from typing import Final
 
 import trio
-from trio_websocket import ConnectionClosed, WebSocketConnection
 
+from tunnelplane.core.websocket.local import LocalWebSocket, hang_up
 from tunnelplane.core.websocket.records import RecordTunnel
-from tunnelplane.core.websocket.transport import Transport, hang_up
 from tunnelplane.net.nurseries import open_background
-from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.net.socket_stream import EagerStream
 from tunnelplane.wire.websocket import DROPPED, CloseFrame, RecordError
+from tunnelplane.wire.websocket_frames import BINARY, CLOSE, PING, TEXT, read_close
 
 # How long a local peer gets to answer a close, to hang up, or to read on after a failed tunnel.
 CLOSE_SECONDS: Final = 10.0
 
 
 @asynccontextmanager
-async def closing_gently(stream: trio.SocketStream) -> AsyncIterator[trio.Nursery]:
-    """Give a nursery for the stream's Transport, and close the stream once its peer is done."""
-    with stream.socket:
-        async with open_background() as nursery:
-            yield nursery
-        with trio.move_on_after(CLOSE_SECONDS):
-            await hang_up(stream)
+async def closing_gently(sock: socket.socket) -> AsyncIterator[EagerStream]:
+    """Give a stream for the socket, and close it once its peer is done."""
+    with closing(EagerStream(sock)) as transport:
+        yield transport
+        if sock.fileno() != -1:
+            with trio.move_on_after(CLOSE_SECONDS):
+                await hang_up(transport)
 
 
-async def relay(records: RecordTunnel, local: WebSocketConnection, transport: Transport) -> None:
+async def relay(records: RecordTunnel, local: LocalWebSocket) -> None:
     """Carry messages both ways until both sides have closed."""
     async with open_background() as watcher:
         with trio.CancelScope() as everything:
             watcher.start_soon(_cancel_after_close, records, everything)
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(_to_tunnel, local, transport, records)
-                await _from_tunnel(records, local, transport)
+                nursery.start_soon(_to_tunnel, local, records, nursery)
+                await _from_tunnel(records, local)
                 await records.discard_rest()
             await records.tunnel.wait_closed()
 
@@ -44,38 +45,55 @@ async def _cancel_after_close(records: RecordTunnel, scope: trio.CancelScope) ->
         scope.relative_deadline = CLOSE_SECONDS
 
 
-async def _to_tunnel(
-    local: WebSocketConnection, transport: Transport, records: RecordTunnel
-) -> None:
+async def _to_tunnel(local: LocalWebSocket, records: RecordTunnel, nursery: trio.Nursery) -> None:
     close_frame = CloseFrame(DROPPED)
     try:
-        while True:
-            record = records.format.encode(await local.get_message())
-            # A closed tunnel is for the other direction to report. The peer may be waiting to
-            # write before it reads, so reading goes on.
-            with suppress(TunnelplaneError):
-                await records.tunnel.send_all(record)
-    except ConnectionClosed:
-        if local.closed:
-            close_frame = CloseFrame.clipped(local.closed.code, local.closed.reason or "")
+        with local.reading:
+            close_frame = await _pass_messages(local, records, nursery)
     except RecordError as error:
         close_frame = error.close_frame
-    async with trio.open_nursery() as nursery:
-        # Either side may be slow to take it.
-        nursery.start_soon(records.send_close, close_frame)
-        await transport.send_close(close_frame)
-        await transport.send_eof()
+    # Either side may be slow to take it.
+    nursery.start_soon(records.send_close, close_frame)
+    await local.send_close(close_frame)
+    await local.send_eof()
 
 
-async def _from_tunnel(
-    records: RecordTunnel, local: WebSocketConnection, transport: Transport
-) -> None:
+async def _pass_messages(
+    local: LocalWebSocket, records: RecordTunnel, nursery: trio.Nursery
+) -> CloseFrame:
+    """Raises RecordError."""
+    frames, encode = local.frames, records.format.encode_body
+    while True:
+        # All the messages of one read travel together.
+        batch = []
+        try:
+            while frames.buffer and (frame := frames.next()):
+                opcode, payload = frame
+                if opcode in (TEXT, BINARY):
+                    batch.append(encode(opcode == TEXT, payload))
+                elif opcode == PING:
+                    await local.answer_ping(payload, nursery)
+                elif opcode == CLOSE:
+                    close_frame = read_close(payload)
+                    await records.send_records(b"".join(batch))
+                    return close_frame
+        except RecordError:
+            await records.send_records(b"".join(batch))
+            raise
+        await records.send_records(b"".join(batch))
+        if not await local.receive_more():
+            return CloseFrame(DROPPED)
+
+
+async def _from_tunnel(records: RecordTunnel, local: LocalWebSocket) -> None:
     while (message := await records.receive()) is not None:
-        with transport.corked(), suppress(ConnectionClosed):
-            while message is not None:
-                await local.send_message(message)
-                message = records.receive_nowait()
-        await transport.flush()
+        while message is not None:
+            if isinstance(message, str):
+                local.queue(TEXT, message.encode())
+            else:
+                local.queue(BINARY, message)
+            message = records.receive_nowait()
+        await local.flush()
     assert records.close_frame
-    await transport.send_close(records.close_frame)
-    transport.limit_patience(0 if records.close_frame.code == DROPPED else CLOSE_SECONDS)
+    await local.send_close(records.close_frame)
+    local.limit_patience(0 if records.close_frame.code == DROPPED else CLOSE_SECONDS)

@@ -206,8 +206,7 @@ class LocalClient:
         else:
             self._keep_alive = False
             self._set_patience(_LINGER_SECONDS)
-            with suppress(OSError):
-                self._stream.socket.shutdown(socket.SHUT_WR)
+            self._stream.send_eof()
 
     def _set_patience(self, seconds: float) -> None:
         self._nursery.cancel_scope.deadline = trio.current_time() + seconds
