@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from operator import attrgetter
+from string import ascii_letters, digits
 from typing import Final
 
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -21,7 +23,9 @@ _HOP_BY_HOP: Final = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection"
     b" te trailer transfer-encoding upgrade".split()
 )
-_NAME: Final = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+# Stripping these from a name leaves nothing, which is a quicker test than a pattern's.
+_TOKEN_BYTES: Final = (ascii_letters + digits + "!#$%&'*+.^_`|~-").encode()
+_NAME_AND_VALUE: Final = attrgetter("name", "value")
 _FORBIDDEN_IN_VALUE: Final = re.compile(rb"[\x00\n\x0b\x0c\r]")
 
 
@@ -61,7 +65,7 @@ def in_order(headers: Headers) -> list[tuple[str, str]]:
 
 
 def is_token(name: bytes) -> bool:
-    return _NAME.fullmatch(name) is not None
+    return bool(name) and not name.strip(_TOKEN_BYTES)
 
 
 def frames_message(name: bytes) -> bool:
@@ -81,7 +85,7 @@ def check_fields(fields: Iterable[tuple[bytes, bytes]]) -> Fields:
                 f"the headers exceed {MAX_HEADER_FIELDS} fields or {MAX_HEADER_BYTES} bytes",
                 "send fewer or smaller headers",
             )
-        if not _NAME.fullmatch(name) or _FORBIDDEN_IN_VALUE.search(value):
+        if not name or name.strip(_TOKEN_BYTES) or _FORBIDDEN_IN_VALUE.search(value):
             raise failure(
                 Kind.DECODE_FAILED,
                 f"the header {name[:64].decode('latin-1')!r} is malformed",
@@ -93,15 +97,19 @@ def check_fields(fields: Iterable[tuple[bytes, bytes]]) -> Fields:
 
 def end_to_end(fields: Fields) -> Fields:
     """Without the fields that describe one connection, and those that Connection names."""
-    dropped = _HOP_BY_HOP
-    for name, value in fields:
-        name = name.lower()
-        if name == b"connection":
-            dropped = dropped.union(token.strip() for token in value.lower().split(b","))
+    kept: Fields = []
+    named: set[bytes] = set()
+    for field in fields:
+        if (name := field[0].lower()) not in _HOP_BY_HOP:
+            kept.append(field)
+        elif name == b"connection":
+            named.update(map(bytes.strip, field[1].lower().split(b",")))
         elif name == b"transfer-encoding":
             # RFC 9112, 6.3: a length beside it is void.
-            dropped = dropped.union((b"content-length",))
-    return [field for field in fields if field[0].lower() not in dropped]
+            named.add(b"content-length")
+    if named <= _HOP_BY_HOP:
+        return kept
+    return [field for field in kept if field[0].lower() not in named]
 
 
 def field_value(fields: Fields, lower_name: bytes) -> bytes | None:
@@ -126,7 +134,7 @@ def content_length(fields: Fields) -> int | None:
 def read_fields(head: Head) -> Fields:
     """From the extension's list if there is one, else from the map. Raises ProxyError."""
     if head.header_list:
-        return check_fields((header.name, header.value) for header in head.header_list)
+        return check_fields(map(_NAME_AND_VALUE, head.header_list))
     return check_fields((name.encode(), value.encode()) for name, value in head.headers.items())
 
 

@@ -1,5 +1,6 @@
 """The headers that tell a backend who is calling: the gateway mints them, and no caller can."""
 
+import functools
 from typing import Final
 
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -14,6 +15,8 @@ from tunnelplane.wire.http.headers import (
 from tunnelplane.wire.http.paths import check_method, parse_target
 from tunnelplane.wire.topics import Topic
 
+# A caller's minted headers are the same in each of its requests, so they are made once.
+_CACHED_CALLERS: Final = 256
 _TENANT: Final = "X-Auth-Tenant-ID"
 _CALLER_NAMES: Final = ("x-aether-actor-topic", "X-Aether-Caller-Topic")
 _AUTH_NAMES: Final = tuple(
@@ -72,18 +75,27 @@ def stamp_identity(
     write_field_list(request, fields)
     # A terminator without the extension trusts the whole prefix.
     write_field_map(request, [field for field in fields if not _has_auth_prefix(field[0])])
-    headers = request.headers
-    for name, value in _mint(request.authorization, caller, tenant, access_level).items():
-        if value:
-            headers[name] = value
+    if request.authorization.HasField("resolved"):
+        minted = _mint_direct(caller, tenant, access_level) | _mint_granted(request.authorization)
+        request.MergeFromString(_encode(minted))
+    else:
+        request.MergeFromString(_encode_direct(caller, tenant, access_level))
 
 
-def _mint(
-    authority: pb.AuthorizationContext, caller: Topic, tenant: str, access_level: int
-) -> dict[str, str]:
+def _encode(minted: dict[str, str]) -> bytes:
+    headers = {name: value for name, value in minted.items() if value}
+    return pb.ProxyHttpRequest(headers=headers).SerializeToString()
+
+
+@functools.lru_cache(maxsize=_CACHED_CALLERS)
+def _encode_direct(caller: Topic, tenant: str, access_level: int) -> bytes:
+    return _encode(_mint_direct(caller, tenant, access_level))
+
+
+def _mint_direct(caller: Topic, tenant: str, access_level: int) -> dict[str, str]:
     topic = str(caller)
     actor_id = caller.segments[0] if caller.prefix == "us" else topic
-    minted = dict.fromkeys(_CALLER_NAMES, topic) | {
+    return dict.fromkeys(_CALLER_NAMES, topic) | {
         _TENANT: tenant or caller.workspace,
         "X-Auth-Authority-Mode": "direct",
         "X-Auth-Actor-Type": caller.principal_type,
@@ -92,11 +104,12 @@ def _mint(
         "X-Auth-User-ID": actor_id,
         "X-Auth-Workspace-Access": str(access_level),
     }
-    if not authority.HasField("resolved"):
-        return minted
+
+
+def _mint_granted(authority: pb.AuthorizationContext) -> dict[str, str]:
     grant, subject = authority.resolved, authority.subject
     workspaces = ("*" if name == "_subject_workspaces" else name for name in grant.workspace_scope)
-    return minted | {
+    return {
         "X-Auth-Authority-Mode": "on_behalf_of",
         "X-Auth-Principal-Type": subject.principal_type.lower(),
         "X-Auth-User-ID": subject.principal_id,
@@ -133,11 +146,27 @@ def backend_fields(request: pb.ProxyHttpRequest, header_mode: str, tenant: str) 
             if fold(name) not in _DROPPED_IF_STRICT and not _has_auth_prefix(name)
         ]
     names = _CALLER_NAMES if header_mode == "passthrough" else _CALLER_NAMES + _AUTH_NAMES
-    minted = {name: headers[name] for name in names if name in headers}
-    if tenant and header_mode != "passthrough":
+    authority = request.authorization
+    subject = authority.subject.principal_id if authority.HasField("resolved") else None
+    tenant = "" if header_mode == "passthrough" else tenant
+    values = tuple(map(headers.get, names))
+    fields += _minted_fields(names, values, tenant, request.app_workspace, subject)
+    return fields
+
+
+@functools.lru_cache(maxsize=_CACHED_CALLERS)
+def _minted_fields(
+    names: tuple[str, ...],
+    values: tuple[str | None, ...],
+    tenant: str,
+    workspace: str,
+    subject: str | None,
+) -> tuple[tuple[bytes, bytes], ...]:
+    minted = {name: value for name, value in zip(names, values, strict=True) if value is not None}
+    if tenant:
         minted[_TENANT] = tenant
-    if request.app_workspace:
-        minted["X-Workspace-ID"] = request.app_workspace
-    if request.authorization.HasField("resolved"):
-        minted["X-Aether-Caller-Subject"] = request.authorization.subject.principal_id
-    return fields + check_fields((name.encode(), value.encode()) for name, value in minted.items())
+    if workspace:
+        minted["X-Workspace-ID"] = workspace
+    if subject is not None:
+        minted["X-Aether-Caller-Subject"] = subject
+    return tuple(check_fields((name.encode(), value.encode()) for name, value in minted.items()))

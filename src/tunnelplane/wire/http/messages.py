@@ -1,21 +1,20 @@
 """A request or a response, as a head and a body."""
 
-from dataclasses import dataclass
 from typing import Protocol
+
+import msgspec
 
 from tunnelplane.wire.http.headers import Fields
 from tunnelplane.wire.http.paths import Target
 
 
-@dataclass(frozen=True, slots=True)
-class RequestHead:
+class RequestHead(msgspec.Struct, frozen=True):
     method: str
     target: Target
     fields: Fields
 
 
-@dataclass(frozen=True, slots=True)
-class ResponseHead:
+class ResponseHead(msgspec.Struct, frozen=True):
     status: int
     fields: Fields
 
