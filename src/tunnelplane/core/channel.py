@@ -1,6 +1,7 @@
 """An endpoint that tasks can wait on."""
 
 import os
+from collections.abc import Callable
 from typing import Final
 
 import trio
@@ -40,6 +41,7 @@ class Channel:
         self._received_fin = False
         # Made on demand, since no task waits on an endpoint that has a socket.
         self._waiting: trio.lowlevel.ParkingLot | None = None
+        self._on_wake: Callable[[], bool] | None = None
         self.endpoint = stream.open_endpoint(id, options, budget, self.wake)
 
     @property
@@ -48,13 +50,25 @@ class Channel:
 
     def wake(self) -> None:
         if self._waiting is not None:
-            self._waiting.unpark_all()
+            on_wake, self._on_wake = self._on_wake, None
+            if on_wake and len(self._waiting) == 1 and not self.failure and on_wake():
+                self._on_wake = on_wake
+            else:
+                self._waiting.unpark_all()
 
     async def wait_wake(self) -> None:
         """Wait until something may have changed."""
         if self._waiting is None:
             self._waiting = trio.lowlevel.ParkingLot()
         await self._waiting.park()
+
+    async def wait_wake_unless(self, on_wake: Callable[[], bool]) -> None:
+        """`wait_wake`, but it sleeps on if `on_wake` says that it has done this task's work."""
+        self._on_wake = on_wake
+        try:
+            await self.wait_wake()
+        finally:
+            self._on_wake = None
 
     def fail(self, close: closes.Close) -> None:
         """Sending fails from now on. Receiving fails once what has arrived is read."""

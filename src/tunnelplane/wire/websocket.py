@@ -138,7 +138,7 @@ class Decoder:
         return _text(body[1:])
 
     def next(self) -> Message | CloseFrame | None:
-        if (body := self._next_body()) is None:
+        if not self.buffer or (body := self._next_body()) is None:
             return None
         if not self._format.tagged:
             return _text(body) if self._format.text else bytes(body)

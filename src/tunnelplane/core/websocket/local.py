@@ -31,7 +31,7 @@ class LocalWebSocket:
         self._transport = transport
         self._stream = stream
         self._client = client
-        self._pending: list[bytes] = []
+        self._pending: list[bytes | memoryview] = []
         self._written = trio.lowlevel.ParkingLot()
         self._writing = self._sealed = self._receiving = False
         self._patience = math.inf
@@ -70,6 +70,16 @@ class LocalWebSocket:
         self.queue(PONG, payload)
         if len(self._pending) >= _MAX_PENDING_PONGS:
             await self.flush()
+
+    def flush_nowait(self) -> bool:
+        """Whether all has been sent. If not, `flush` must follow."""
+        if self._pending and not self._writing and self._stream is self._transport:
+            try:
+                rest = self._transport.send_nowait(b"".join(self._pending))
+            except trio.BrokenResourceError:
+                rest, self._sealed = b"", True
+            self._pending = [rest] if rest else []
+        return not self._pending
 
     async def flush(self) -> None:
         while self._writing:

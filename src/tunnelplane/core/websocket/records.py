@@ -62,16 +62,26 @@ class RecordTunnel:
         """The next message, or None at the end."""
         while (message := self.receive_nowait()) is None and not self.close_frame:
             try:
-                if await self._receive_more() or self.close_frame:
-                    continue
-                if self._decoder.buffer:
-                    self._refuse(RecordError(_CUT_SHORT))
-                else:
-                    self.close_frame = CloseFrame(NORMAL)
+                if not await self._receive_more():
+                    self._note_fin()
             except TunnelplaneError as error:
-                close = self.tunnel.failure or closes.error(error.cause)
-                self.close_frame = self.close_frame or CloseFrame.from_close(close)
+                self._note_failure(error)
         return message
+
+    def fill_nowait(self) -> bool:
+        """Once `receive_nowait` has no message, take more bytes or the end. False if neither."""
+        try:
+            data = self.tunnel.receive_nowait()
+        except TunnelplaneError as error:
+            self._note_failure(error)
+            return True
+        if data:
+            self._decoder.buffer += data
+        elif data is None:
+            self.tunnel.hold(len(self._decoder.buffer))
+        else:
+            self._note_fin()
+        return data is not None
 
     async def send_records(self, data: bytes) -> None:
         """This lets other tasks run only if it must wait. A closed tunnel takes them in silence.
@@ -112,6 +122,15 @@ class RecordTunnel:
         if not self.close_frame:
             self._decoder.buffer += data
         return bool(data)
+
+    def _note_fin(self) -> None:
+        if self._decoder.buffer and not self.close_frame:
+            self._refuse(RecordError(_CUT_SHORT))
+        self.close_frame = self.close_frame or CloseFrame(NORMAL)
+
+    def _note_failure(self, error: TunnelplaneError) -> None:
+        close = self.tunnel.failure or closes.error(error.cause)
+        self.close_frame = self.close_frame or CloseFrame.from_close(close)
 
     def _refuse(self, error: RecordError) -> closes.Close:
         self.close_frame = error.close_frame

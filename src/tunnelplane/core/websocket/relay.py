@@ -3,6 +3,7 @@
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
+from functools import partial
 from typing import Final
 
 import trio
@@ -16,6 +17,7 @@ from tunnelplane.wire.websocket_frames import BINARY, CLOSE, PING, TEXT, read_cl
 
 # How long a local peer gets to answer a close, to hang up, or to read on after a failed tunnel.
 CLOSE_SECONDS: Final = 10.0
+_READS_PER_TURN: Final = 4
 
 
 @asynccontextmanager
@@ -85,15 +87,28 @@ async def _pass_messages(
             return CloseFrame(DROPPED)
 
 
-async def _from_tunnel(records: RecordTunnel, local: LocalWebSocket) -> None:
-    while (message := await records.receive()) is not None:
-        while message is not None:
+def _deliver(records: RecordTunnel, local: LocalWebSocket) -> bool:
+    """Pass on what has arrived. True if nothing is left to do until more does."""
+    for _ in range(_READS_PER_TURN):
+        while (message := records.receive_nowait()) is not None:
             if isinstance(message, str):
                 local.queue(TEXT, message.encode())
             else:
                 local.queue(BINARY, message)
-            message = records.receive_nowait()
+        if records.close_frame or not local.flush_nowait():
+            break
+        if not records.fill_nowait():
+            return True
+    return False
+
+
+async def _from_tunnel(records: RecordTunnel, local: LocalWebSocket) -> None:
+    deliver = partial(_deliver, records, local)
+    while not records.close_frame:
+        if deliver():
+            # While the peer keeps up, messages pass without waking this task.
+            await records.tunnel.wait_wake_unless(deliver)
         await local.flush()
-    assert records.close_frame
+        await trio.lowlevel.checkpoint()
     await local.send_close(records.close_frame)
     local.limit_patience(0 if records.close_frame.code == DROPPED else CLOSE_SECONDS)
