@@ -216,6 +216,13 @@ def test_a_tunnel_is_refused_only_where_an_entry_fails_closed(shared_stack, serv
         assert_carries(*ends)
 
 
+def test_a_websocket_is_refused_where_it_would_pass_uninspected(shared_stack, service, caller):
+    plain = shared_stack.forward("sv::api", listen=f"http://{ANY_PORT}")
+    for port, cause in ((plain.port, b"inspect a tunnel"), (caller.port, b"inspect a WebSocket")):
+        response = web.fetch(port, "/chat", "Connection: Upgrade", "Upgrade: websocket")
+        assert web.outcome(response) == (403, "ACL_DENIED") and cause in response.body
+
+
 def test_sighup_adds_a_service_and_a_bad_file_changes_nothing(shared_stack, reporter):
     directory = shared_stack.directory
     run("sh", "-ec", example("middleware.md", "sh", "genpkey"), cwd=directory)

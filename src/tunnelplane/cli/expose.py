@@ -9,10 +9,12 @@ from typing import Any
 
 import click
 import trio
+from msgspec import structs
 
 from tunnelplane.backends.expose import drain, expose, parse_backends
 from tunnelplane.cli.options import LinkOptions, Parsed, link_options, open_admin
 from tunnelplane.cli.running import Lifecycle, run
+from tunnelplane.config.backend import parse_method
 from tunnelplane.config.values import drain_timeout_ms
 from tunnelplane.core.connection import open_connection
 from tunnelplane.logs import configure
@@ -41,8 +43,28 @@ def _instance(name: Topic, suffix: str = "") -> Topic:
     show_envvar=True,
     help="Keep a link to each gateway, so that no tunnel's data crosses the broker.",
 )
+@click.option(
+    "--header-mode",
+    type=click.Choice(["strict", "both", "passthrough"]),
+    default="strict",
+    help="For HTTP: strict drops a caller's Authorization, and both keeps it.",
+)
+@click.option(
+    "--allow-method",
+    "methods",
+    type=Parsed("METHOD", parse_method),
+    multiple=True,
+    help="An HTTP method to allow, in place of the usual seven; '*' is any. Can be repeated.",
+)
 @link_options
-def command(name: Topic, specs: tuple[str, ...], every_gateway: bool, **values: Any) -> None:
+def command(
+    name: Topic,
+    specs: tuple[str, ...],
+    header_mode: str,
+    methods: tuple[str, ...],
+    every_gateway: bool,
+    **values: Any,
+) -> None:
     """Offer local services as sv::NAME, with no byte or idle limit.
 
     A URL starts with tcp, postgres, mysql, redis, tcp+unix, udp, ws, wss, http, https or unix
@@ -58,6 +80,10 @@ def command(name: Topic, specs: tuple[str, ...], every_gateway: bool, **values: 
         backends = parse_backends(specs)
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="[HINT=]URL") from None
+    for at, backend in enumerate(backends):
+        if backend.kind == "http":
+            allowed = methods or backend.allow_methods
+            backends[at] = structs.replace(backend, header_mode=header_mode, allow_methods=allowed)
     settings = replace(options.settings(), every_gateway=every_gateway)
     if not options.identity and name.is_wildcard:
         settings = replace(

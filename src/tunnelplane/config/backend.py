@@ -31,7 +31,7 @@ _IDLE_TIMEOUTS_MS = {"http": 30_000, "tcp": 300_000, "ws": 300_000, "udp": 60_00
 _METHODS = ("GET", "POST", "PUT", "DELETE", "PATCH", "HEAD", "OPTIONS")
 
 
-def _parse_method(text: str) -> str:
+def parse_method(text: str) -> str:
     if not re.fullmatch(r"\*|[A-Za-z][A-Za-z_-]*", text):
         raise BadValue(f"{quoted(text)} is not an HTTP method", "list each alone, or write '*'")
     return text.upper()
@@ -51,7 +51,7 @@ class Backend(Section, frozen=True, kw_only=True):
     idle_timeout_ms: Limit = 0
 
     allow_paths: tuple[Pattern, ...] = ()
-    allow_methods: tuple[Annotated[str, _parse_method], ...] = ()
+    allow_methods: tuple[Annotated[str, parse_method], ...] = ()
     max_body_bytes: Limit = 0
     header_mode: Literal["strict", "passthrough", "both"] = "strict"
     credentials: tuple[Credential, ...] = ()

@@ -1525,6 +1525,8 @@ class ProxyHttpRequest(_message.Message):
     MAY_GATHER_FIELD_NUMBER: _builtins.int
     OPENS_AGAIN_FIELD_NUMBER: _builtins.int
     TRIED_INSTANCES_FIELD_NUMBER: _builtins.int
+    WEBSOCKET_FIELD_NUMBER: _builtins.int
+    ACCEPTS_TRAILERS_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
     target_topic: _builtins.str
     method: _builtins.str
@@ -1545,6 +1547,12 @@ class ProxyHttpRequest(_message.Message):
     may_gather: _builtins.bool
     """With `stream_response_indefinitely`: a terminator that streams badly may answer whole."""
     opens_again: _builtins.bool
+    websocket: _builtins.bool
+    """A GET with no body asks its backend for a WebSocket. After a 101, the chunks of both
+    directions are the connection's bytes. A peer that does not know this sends a plain GET.
+    """
+    accepts_trailers: _builtins.bool
+    """The caller's client has sent `TE: trailers`, so the backend gets that too."""
     @_builtins.property
     def headers(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]: ...
     @_builtins.property
@@ -1589,10 +1597,12 @@ class ProxyHttpRequest(_message.Message):
         may_gather: _builtins.bool = ...,
         opens_again: _builtins.bool = ...,
         tried_instances: _abc.Iterable[_builtins.str] | None = ...,
+        websocket: _builtins.bool = ...,
+        accepts_trailers: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "access_receipt", b"access_receipt", "authorization", b"authorization", "checked_access", b"checked_access", "relayed_sdk", b"relayed_sdk", "stamp", b"stamp"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "access_receipt", b"access_receipt", "app_workspace", b"app_workspace", "authorization", b"authorization", "backend_name", b"backend_name", "body", b"body", "body_chunked", b"body_chunked", "checked_access", b"checked_access", "follow_redirects", b"follow_redirects", "header_list", b"header_list", "headers", b"headers", "max_response_body_bytes", b"max_response_body_bytes", "may_gather", b"may_gather", "method", b"method", "opens_again", b"opens_again", "path", b"path", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "request_id", b"request_id", "stamp", b"stamp", "sticky_key", b"sticky_key", "stream_idle_timeout_ms", b"stream_idle_timeout_ms", "stream_response_indefinitely", b"stream_response_indefinitely", "target_topic", b"target_topic", "timeout_ms", b"timeout_ms", "tried_instances", b"tried_instances"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "accepts_trailers", b"accepts_trailers", "access_receipt", b"access_receipt", "app_workspace", b"app_workspace", "authorization", b"authorization", "backend_name", b"backend_name", "body", b"body", "body_chunked", b"body_chunked", "checked_access", b"checked_access", "follow_redirects", b"follow_redirects", "header_list", b"header_list", "headers", b"headers", "max_response_body_bytes", b"max_response_body_bytes", "may_gather", b"may_gather", "method", b"method", "opens_again", b"opens_again", "path", b"path", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "request_id", b"request_id", "stamp", b"stamp", "sticky_key", b"sticky_key", "stream_idle_timeout_ms", b"stream_idle_timeout_ms", "stream_response_indefinitely", b"stream_response_indefinitely", "target_topic", b"target_topic", "timeout_ms", b"timeout_ms", "tried_instances", b"tried_instances", "websocket", b"websocket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__relayed_sdk: _TypeAlias = _typing.Literal["relayed_sdk"]  # noqa: Y015
     _WhichOneofArgType__relayed_sdk: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk"]  # noqa: Y015

@@ -66,17 +66,24 @@ class BackendConnection:
         self._sent = last
         return True
 
-    async def receive_head(self, method: str) -> ResponseHead:
+    def send_eof(self) -> None:
+        self._transport.send_eof()
+
+    async def receive_head(self, method: str, websocket: bool) -> ResponseHead:
+        """After the 101 that `websocket` allows, both bodies are the connection's own bytes."""
         reader = self._reader
         try:
             for _ in range(_MAX_INFORMATIONAL):
                 while not reader.buffer or (head := reader.read_response(method)) is None:
                     await self._fill()
-                if head.status >= 200:
-                    self._answered = True
-                    return ResponseHead(head.status, _passing(head.fields))
                 if head.status == 101:
-                    raise MalformedError
+                    if not (websocket and head.lists(b"upgrade", b"websocket")):
+                        raise MalformedError
+                    reader.switch_protocol()
+                elif head.status < 200:
+                    continue
+                self._answered = True
+                return ResponseHead(head.status, _passing(head.fields))
         except MalformedError as error:
             raise _malformed(error) from None
         raise failure(Kind.UPSTREAM_RESET, "the backend sent only 1xx responses", _REMEDY)

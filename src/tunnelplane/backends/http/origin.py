@@ -1,5 +1,6 @@
 """Where an HTTP backend is, and which requests may reach it."""
 
+import re
 from base64 import b64encode
 from collections.abc import Sequence
 from copy import copy
@@ -14,7 +15,7 @@ from tunnelplane.config.backend import Backend
 from tunnelplane.core.context import Context
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.http.errors import Kind, ProxyError, failure
-from tunnelplane.wire.http.headers import field_text, field_value
+from tunnelplane.wire.http.headers import Fields, field_text, field_value
 from tunnelplane.wire.http.identity import fold
 from tunnelplane.wire.http.messages import RequestHead, ResponseHead
 from tunnelplane.wire.http.paths import Target, parse_target
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 MAX_REROUTED: Final = 64
 
 _REPLACED = (b"host", b"content-length", b"expect")
+_LOCATIONS = (b"location", b"content-location")
+_ORIGIN = re.compile(rb"(?:(https?):)?//([^/?#]*)", re.IGNORECASE)
 _BODY_METHODS = ("POST", "PUT", "PATCH")
 
 
@@ -89,9 +92,9 @@ class Origin:
         name = self.backend.name
         return all(target.within_scope(scope.patterns, name, method) for scope in scopes)
 
-    def encode_request(self, head: RequestHead, length: int | None) -> bytes:
+    def encode_request(self, head: RequestHead, length: int | None, hop_fields: Fields) -> bytes:
         """`length` is the body's, if that is known."""
-        fields = [(b"Host", self._host.encode())]
+        fields = [(b"Host", self._host.encode()), *hop_fields]
         fields += [field for field in head.fields if field[0].lower() not in _REPLACED]
         if self._credentials:
             ours = {fold(name) for name, _ in self._credentials}
@@ -106,6 +109,28 @@ class Origin:
         if self._query:
             query = self._query + query.replace("?", "&", 1)
         return encode_head(f"{head.method} {self._prefix}{path}{query} HTTP/1.1".encode(), fields)
+
+    def rewrite_locations(self, fields: Fields) -> None:
+        """Replace each location on this backend by the path at which a caller reaches it."""
+        for at, (name, value) in enumerate(fields):
+            if name.lower() in _LOCATIONS:
+                fields[at] = name, self._callers_path(value) or value
+
+    def _callers_path(self, url: bytes) -> bytes | None:
+        if origin := _ORIGIN.match(url):
+            scheme = (origin[1] or self.scheme.encode()).lower()
+            usual = b":443" if scheme == b"https" else b":80"
+            ours = self.scheme.encode(), self._host.lower().encode().removesuffix(usual)
+            if (scheme, origin[2].lower().removesuffix(usual)) != ours:
+                return None
+            url = b"/" + url[origin.end() :].removeprefix(b"/")
+        prefix = self._prefix.encode()
+        rest = url[len(prefix) :]
+        if not (url.startswith(prefix or b"/") and rest[:1] in b"/?#"):
+            return None
+        path = b"/" + rest.removeprefix(b"/")
+        # A browser would take two slashes of either kind for another host, and it ignores tabs.
+        return b"/." + path if path.startswith((b"//", b"/\\", b"/\t")) else path
 
     def redirection(self, request: RequestHead, response: ResponseHead) -> RequestHead | None:
         """The request that a redirect asks for, if it stays on this backend."""
@@ -148,5 +173,5 @@ def choose_origin(
         cause, remedy = f"no HTTP backend is named {name[:128]!r}", "correct the backend's name"
     else:
         cause = f"no backend permits {method} {target.path[:200]}"
-        remedy = "add it to a backend's allow_methods and allow_paths"
+        remedy = "add it to a backend's allow_methods and allow_paths, or use --allow-method '*'"
     raise failure(Kind.ACL_DENIED, cause, remedy)

@@ -1,5 +1,6 @@
 """Takes one request to its backend, and the response back."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Final
 
 from tunnelplane.backends.http.connection import BackendConnection
@@ -8,9 +9,9 @@ from tunnelplane.backends.http.origin import Origin
 from tunnelplane.backends.http.reply import Reply
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.http.headers import content_length
+from tunnelplane.wire.http.headers import Fields, content_length
 from tunnelplane.wire.http.messages import Body, BodyStream, RequestHead, ResponseHead, has_body
-from tunnelplane.wire.http.writer import BodyWriter
+from tunnelplane.wire.http.writer import WEBSOCKET, BodyWriter
 from tunnelplane.wire.limits import MAX_FRAME_BYTES, MIB
 
 if TYPE_CHECKING:
@@ -84,7 +85,7 @@ class BackendRequest:
         """Returns the request to make next, if a redirect is to be followed."""
         length = _length(head, body)
         self._limits.check_request(length or 0)
-        start = self._origin.encode_request(head, length)
+        start = self._origin.encode_request(head, length, self._hop_fields())
         connection = await self._origin.pool.take()
         try:
             if isinstance(body, bytes) and len(body) <= MAX_FRAME_BYTES:
@@ -97,40 +98,61 @@ class BackendRequest:
         finally:
             self._origin.pool.give_back(connection)
 
+    def _hop_fields(self) -> Fields:
+        if self._reply.wants_websocket:
+            return [*WEBSOCKET]
+        if self._request.accepts_trailers:
+            return [(b"Connection", b"TE"), (b"TE", b"trailers")]
+        return []
+
     async def _upload(
         self, connection: BackendConnection, start: bytes, body: Body, length: int | None
     ) -> None:
         if isinstance(body, bytes):
             await connection.send(start + body, last=True)
         elif await connection.send(start):
-            await self._upload_stream(connection, body, BodyWriter(length))
+            await self._upload_stream(connection, body, BodyWriter(length).encode)
 
     async def _upload_stream(
-        self, connection: BackendConnection, body: BodyStream, writer: BodyWriter
+        self, connection: BackendConnection, body: BodyStream, encode: Callable[[bytes], bytes]
     ) -> None:
         size = 0
         while data := await body.receive():
             size += len(data)
             self._limits.check_request(size)
-            if not await connection.send(writer.encode(data)):
+            if not await connection.send(encode(data)):
                 return
             self._limits.note_progress()
-        await connection.send(writer.encode(b""), last=True)
+        await connection.send(encode(b""), last=True)
 
     async def _take_response(
         self, connection: BackendConnection, request: RequestHead, body: Body
     ) -> RequestHead | None:
-        head = await connection.receive_head(request.method)
+        head = await connection.receive_head(request.method, self._reply.wants_websocket)
         if self._redirects_left and (following := self._redirection(request, body, head)):
             self._redirects_left -= 1
             connection.receive_nowait()
             return following
         self._limits.note_head()
+        if head.status == 101:
+            await self._carry_websocket(head, connection)
+            return None
+        self._origin.rewrite_locations(head.fields)
         streaming = self._request.stream_response_indefinitely
         if not streaming and has_body(request.method, head.status):
             self._limits.check_response(content_length(head.fields) or 0)
         await self._respond(head, connection, streaming)
         return None
+
+    async def _carry_websocket(self, head: ResponseHead, connection: BackendConnection) -> None:
+        async def upload() -> None:
+            await self._upload_stream(connection, self._reply, bytes)
+            connection.send_eof()
+
+        self._reply.open_channel()
+        async with open_background() as nursery:
+            nursery.start_soon(upload)
+            await self._respond(head, connection, streaming=True)
 
     def _redirection(
         self, request: RequestHead, body: Body, head: ResponseHead

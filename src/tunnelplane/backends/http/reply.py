@@ -28,6 +28,12 @@ class Reply(HttpExchange):
 
     def __init__(self, context: Context, session: Session, request: pb.ProxyHttpRequest) -> None:
         self.caller_extended = session.extended and request.stamp.caller_extended
+        self.wants_websocket = (
+            request.websocket
+            and self.caller_extended
+            and request.method == "GET"
+            and not (request.body or request.body_chunked)
+        )
         # Cancelled when the caller leaves or the path fails.
         self.scope = trio.CancelScope()
         caller = request.headers.get("X-Aether-Caller-Topic", "")

@@ -14,7 +14,7 @@ from tunnelplane.core.session import Session
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.http.errors import Kind, ProxyError, failure
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure, failure_from_close
 from tunnelplane.wire.http.identity import backend_fields
 from tunnelplane.wire.http.messages import RequestHead
 from tunnelplane.wire.http.paths import check_method, parse_target
@@ -50,6 +50,7 @@ class HttpTerminator:
         self._context = context
         self._origins: Sequence[Origin] = ()
         self._tenant = ""
+        self._warned_of_authorization = False
         self._throttle = Throttle(burst=10)
 
     def replace_backends(self, backends: Iterable[Backend], tenant: str = "") -> None:
@@ -87,6 +88,10 @@ class HttpTerminator:
             body = reply if request.body_chunked else request.body
             if self._middlewares and self._middlewares.active:
                 caller = request.headers.get("X-Aether-Caller-Topic", "")
+                if reply.wants_websocket and (
+                    close := self._middlewares.check_tunnel(origin.address[0], caller)
+                ):
+                    raise failure_from_close(close)
                 chain_run = self._middlewares.begin_at_backend(
                     origin.backend.name, origin.scheme, origin.address, caller, head, body
                 )
@@ -113,7 +118,19 @@ class HttpTerminator:
         scopes = request.stamp.scopes
         origin = choose_origin(self._origins, request.backend_name, scopes, method, target)
         fields = backend_fields(request, origin.backend.header_mode, self._tenant)
+        if origin.backend.header_mode == "strict" and not self._warned_of_authorization:
+            self._warn_of_authorization(request, origin.backend)
         return origin, RequestHead(method, target, fields)
+
+    def _warn_of_authorization(self, request: pb.ProxyHttpRequest, backend: Backend) -> None:
+        if "Authorization" in request.headers or "authorization" in request.headers:
+            self._warned_of_authorization = True
+            log.warning(
+                "a caller's Authorization header is dropped",
+                backend=backend.name,
+                cause="the backend's header mode is strict",
+                remedy="if it has its own login, use --header-mode both, or header_mode: both",
+            )
 
     def _report(self, request: pb.ProxyHttpRequest, reply: Reply, error: ProxyError) -> None:
         if not reply.over:

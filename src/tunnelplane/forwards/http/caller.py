@@ -14,7 +14,8 @@ from tunnelplane.forwards.http.server import ClientError, LocalClient
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
-from tunnelplane.wire.http.errors import ProxyError
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure
 from tunnelplane.wire.http.headers import check_fields, content_length, end_to_end
 from tunnelplane.wire.http.heads import ParsedHead
 from tunnelplane.wire.http.messages import Body, BodyStream, RequestHead, ResponseHead
@@ -75,7 +76,9 @@ class HttpCaller:
         except ProxyError as error:
             self._start_task(client, partial(_raise, error))
             return
-        exchange = CallerRequest(self._connection.context, session, self._template, head, body)
+        exchange = CallerRequest(
+            self._connection.context, session, self._template_of(request, body), head, body
+        )
         exchange.on_answer, client.on_close = partial(self._on_answer, client), exchange.close
 
     def _on_answer(self, client: LocalClient, exchange: CallerRequest) -> None:
@@ -124,7 +127,21 @@ class HttpCaller:
         if chain_run := self._begin(head, body):
             await self._forward_through(chain_run, client, request, body)
         else:
-            await self._forward(client, head, body)
+            await self._forward(client, self._template_of(request, body), head, body)
+
+    def _template_of(self, request: ParsedHead, body: Body) -> pb.ProxyHttpRequest:
+        """With what the request's hop-by-hop fields ask of the backend."""
+        if b"upgrade" not in request.control and b"te" not in request.control:
+            return self._template
+        template = pb.ProxyHttpRequest()
+        template.CopyFrom(self._template)
+        template.accepts_trailers = request.lists(b"te", b"trailers")
+        template.websocket = (
+            (request.method, request.version, body) == (b"GET", b"1.1", b"")
+            and request.lists(b"connection", b"upgrade")
+            and request.lists(b"upgrade", b"websocket")
+        )
+        return template
 
     def _begin(self, head: RequestHead, body: Body) -> "ChainRun | None":
         if self._middlewares is None or not self._middlewares.active:
@@ -135,13 +152,16 @@ class HttpCaller:
     async def _forward_through(
         self, chain_run: "ChainRun", client: LocalClient, request: ParsedHead, body: Body
     ) -> None:
-        kind = ""
+        kind, template = "", self._template_of(request, body)
         try:
+            if template.websocket:
+                cause = "middleware covers this host, and cannot inspect a WebSocket"
+                raise failure(Kind.ACL_DENIED, cause, "exclude the host from its entries")
             verdict = await chain_run.inspect(body, request.fields)
             if verdict.denied:
                 await _send(client, verdict.denied.head, verdict.denied.body)
             else:
-                await self._forward(client, verdict.head, verdict.body, chain_run)
+                await self._forward(client, template, verdict.head, verdict.body, chain_run)
         except ProxyError as error:
             kind = error.kind
             raise
@@ -151,12 +171,13 @@ class HttpCaller:
     async def _forward(
         self,
         client: LocalClient,
+        template: pb.ProxyHttpRequest,
         head: RequestHead,
         body: Body,
         chain_run: "ChainRun | None" = None,
     ) -> None:
         inline = body if isinstance(body, bytes) else None
-        exchange = await start_request(self._connection, self._template, head, inline)
+        exchange = await start_request(self._connection, template, head, inline)
         try:
             if isinstance(body, bytes):
                 await _pass_response(client, exchange, chain_run)
@@ -234,10 +255,21 @@ async def _send(
         await client.send_whole(head, body)
         return
     await client.send_head(head)
+    if head.status != 101:
+        await _send_body(client, body, chain_run)
+        return
+    async with open_background() as nursery:
+        nursery.start_soon(_upload, client, body)
+        await _send_body(client, body, chain_run)
+
+
+async def _send_body(
+    client: LocalClient, body: CallerRequest, chain_run: "ChainRun | None"
+) -> None:
     while data := await body.receive():
         await client.send(data)
         if chain_run:
             chain_run.note_data(data)
     if chain_run:
         chain_run.note_data(b"", last=True)
-    await client.send_end([])
+    await client.send_end(body.trailers)

@@ -55,6 +55,7 @@ class CallerRequest(HttpExchange):
         # Called once, when `response` would no longer wait. It must not raise.
         self.on_answer: Callable[[CallerRequest], None] | None = None
         self._method = head.method
+        self._may_switch = template.websocket
         self._response: pb.ProxyHttpResponse | None = None
         self._answered = trio.Event()
         self._missing: int | None = None
@@ -91,13 +92,14 @@ class CallerRequest(HttpExchange):
             assert self.failure is not None
             raise self.failure
         try:
-            if not 200 <= response.status_code <= 999:
+            switches = self._may_switch and response.status_code == 101 and response.body_chunked
+            if not (switches or 200 <= response.status_code <= 999):
                 raise ProxyError(f"{response.status_code} is not a final status")
             head = ResponseHead(response.status_code, end_to_end(read_fields(response)))
             length = content_length(head.fields)
         except ProxyError as error:
             raise ProxyError(f"in the response, {error.cause}", "correct the service") from None
-        if has_body(self._method, head.status):
+        if not switches and has_body(self._method, head.status):
             self._missing = length
         if self.inline is not None:
             self._count(len(self.inline))

@@ -15,11 +15,17 @@ from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net import sockets
 from tunnelplane.net.socket_stream import EagerStream
 from tunnelplane.wire.http.errors import Kind, ProxyError, failure
-from tunnelplane.wire.http.headers import MAX_HEADER_BYTES, Fields, field_value
+from tunnelplane.wire.http.headers import MAX_HEADER_BYTES, Fields, field_value, frames_message
 from tunnelplane.wire.http.heads import MalformedError, ParsedHead
 from tunnelplane.wire.http.messages import Body, ResponseHead, has_body
 from tunnelplane.wire.http.reader import MessageReader
-from tunnelplane.wire.http.writer import CHUNKED, encode_chunk, encode_head, encode_last_chunk
+from tunnelplane.wire.http.writer import (
+    CHUNKED,
+    WEBSOCKET,
+    encode_chunk,
+    encode_head,
+    encode_last_chunk,
+)
 from tunnelplane.wire.limits import KIB, MAX_FRAME_BYTES, MIB
 
 log = get_logger(__name__)
@@ -69,7 +75,7 @@ class LocalClient:
         self._changed = trio.lowlevel.ParkingLot()
         self._unsent: bytes | memoryview = b""
         self._keep_alive = self._response_ended = True
-        self._has_body = self._chunked = self._wants_more = False
+        self._has_body = self._chunked = self._wants_more = self._switched = False
 
     async def serve(self) -> None:
         sock = self._stream.socket
@@ -117,6 +123,7 @@ class LocalClient:
         await self._flush()
 
     async def send_head(self, head: ResponseHead) -> None:
+        """After a 101, `send` and `receive` carry the connection's own bytes."""
         await trio.lowlevel.checkpoint_if_cancelled()
         self._write(self._encode_head(head))
         await self._flush()
@@ -127,12 +134,15 @@ class LocalClient:
             await self._flush()
 
     async def send_end(self, trailers: Fields) -> None:
+        assert self._request
+        wanted = self._request.lists(b"te", b"trailers")
+        trailers = [field for field in trailers if wanted and not frames_message(field[0])]
         self._write(self._encode_end(b"", trailers))
         await self._flush()
 
     async def receive(self) -> bytes:
         """Some of the request's body, or b"" at its end. Raises ProxyError."""
-        with trio.move_on_after(CLIENT_PATIENCE_SECONDS):
+        with trio.move_on_after(math.inf if self._switched else CLIENT_PATIENCE_SECONDS):
             while not (data := self._read_body()) and not self._reader.ended:
                 self._wants_more = True
                 await self._changed.park()
@@ -152,17 +162,24 @@ class LocalClient:
             if self._request and reader.buffer and not self._wants_more:
                 await self._changed.park()
             # Reading on during a request is what shows that its client has left.
-            elif data := await self._stream.receive_some(None if reader.ended else self._share()):
+            elif data := await self._stream.receive_some(self._read_size()):
                 reader.feed(data)
                 if self._wants_more:
                     self._wants_more = False
                     self._changed.unpark_all()
             else:
+                # A WebSocket's last messages are still to be delivered, both ways.
+                while self._switched and self._request:
+                    reader.feed(b"")
+                    self._changed.unpark_all()
+                    await self._changed.park()
                 return
         while await self._stream.receive_some():
             pass
 
-    def _share(self) -> int:
+    def _read_size(self) -> int | None:
+        if self._reader.ended or self._switched:
+            return None
         self._uploading.add(self)
         return min(max(_ALL_UPLOADS_READ // len(self._uploading), _LEAST_READ), MAX_FRAME_BYTES)
 
@@ -226,10 +243,14 @@ class LocalClient:
             and self._request.version >= b"1.1"
             and field_value(fields, b"content-length") is None
         )
+        if head.status == 101:
+            self._reader.switch_protocol()
+            self._switched, self._chunked, self._keep_alive = True, False, False
+            fields = [*fields, *WEBSOCKET]
+        elif not self._keep_alive:
+            fields = [*fields, (b"Connection", b"close")]
         if self._chunked:
             fields = [*fields, CHUNKED]
-        if not self._keep_alive:
-            fields = [*fields, (b"Connection", b"close")]
         data = encode_head(b"HTTP/1.1 %d " % head.status, fields)
         self.started = True
         return data

@@ -97,6 +97,11 @@ class MessageReader:
         self.ended = not self._left
         return data
 
+    def switch_protocol(self) -> None:
+        """After a 101: all that follows is one body, which ends with the connection."""
+        self._chunked = self.ended = self.keep_alive = False
+        self._left = math.inf
+
     def _begin_body(self, head: ParsedHead, length: float | None) -> None:
         control = head.control
         self._chunked, self._left, self.ended = length is None, length or 0, length == 0

@@ -6,6 +6,7 @@ from tunnelplane.wire.http.errors import Kind, ProxyError, failure
 from tunnelplane.wire.http.headers import Fields
 
 CHUNKED: Final = (b"Transfer-Encoding", b"chunked")
+WEBSOCKET: Final = ((b"Connection", b"Upgrade"), (b"Upgrade", b"websocket"))
 
 
 def encode_head(first_line: bytes, fields: Fields) -> bytes:
