@@ -157,6 +157,18 @@ async def test_a_gateway_that_does_not_match_the_pin_never_sees_the_secret(tmp_p
         assert secrets_seen == [token.secret]
 
 
+async def test_without_a_pin_the_systems_authorities_decide(tmp_path, secrets_seen, monkeypatch):
+    async with open_managed_plane(tmp_path) as plane:
+        await plane.reload(lambda file: file["tls"].pop("ca_file"))
+        token = await invite(plane)
+        with pytest.raises(DeniedError, match="not trusted"):
+            await joining.join(token, "default")
+        assert not secrets_seen
+        monkeypatch.setenv("SSL_CERT_FILE", str(plane.starter.ca))
+        await joining.join(token, "default")
+        assert not load_profile("default").ca
+
+
 async def test_the_certificate_must_hold_the_name_that_is_dialled(tmp_path, secrets_seen):
     async with open_managed_plane(tmp_path, listen="127.0.0.2:0") as plane:
         with pytest.raises(DeniedError, match="mismatch"):

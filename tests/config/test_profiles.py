@@ -34,6 +34,14 @@ def test_a_profile_reads_back_the_same_and_only_its_owner_can_read_it():
     assert PROFILE.api_key not in repr(load_profile("work"))
 
 
+def test_a_profile_that_was_edited_by_hand_reads_the_same():
+    save_profile("work", PROFILE)
+    path = profile_path("work")
+    text = path.read_text().replace("kind: tcp", "kind: TCP").replace("\n", "\r\n")
+    path.write_bytes(text.encode("utf-16"))
+    assert load_profile("work") == PROFILE
+
+
 def test_a_failed_write_leaves_the_old_profile_and_nothing_else(monkeypatch):
     save_profile("work", PROFILE)
 

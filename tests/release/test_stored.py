@@ -1,5 +1,7 @@
 """What a release wrote to disk opens whole in the present gateway."""
 
+import dataclasses
+
 import pytest
 import yaml
 
@@ -7,6 +9,8 @@ from testbed.admin import ENCRYPTION_KEY, PASSWORD, WITH_PASSWORD, api_of, ok
 from testbed.processes import TUNNELPLANE, run, wait_until
 from testbed.sockets import Listener, assert_carries
 from testbed.stack import PUMP_MIXES, Stack
+from tunnelplane.config.addresses import parse_gateway_addresses
+from tunnelplane.config.invitation_token import parse_token
 
 ENV = WITH_PASSWORD | {"ENCRYPTION_KEY": ENCRYPTION_KEY}
 NEW_PASSWORD = "a password from the store"
@@ -125,6 +129,8 @@ def test_a_release_passes_over_invitations_and_what_expires_and_still_follows_th
         if name != "waiting":
             run(TUNNELPLANE, "join", token, "--profile", name)
     ok(api.delete("/keys/caller"))
+    misled = dataclasses.replace(parse_token(token), gateways=parse_gateway_addresses(old.address))
+    assert "takes no invitations" in run(TUNNELPLANE, "join", misled.encode(), check=False).stderr
 
     def names(gateway):
         return {key["id"] for key in ok(api_of(gateway).get("/keys"))["items"]}

@@ -14,6 +14,7 @@ from tunnelplane.cli.up_ports import HOST, Ports, Remote
 from tunnelplane.client.listing import ServiceEntry, list_entries
 from tunnelplane.client.options import full_topic
 from tunnelplane.config.addresses import Address
+from tunnelplane.config.profiles import KINDS
 from tunnelplane.core.connection import Connection, open_connection
 from tunnelplane.forwards.listening import Listen, parse_listen
 from tunnelplane.forwards.tunnels import Target
@@ -26,7 +27,6 @@ log = get_logger(__name__)
 
 POLL_SECONDS: Final = 2
 MAX_FORWARDS: Final = 256
-_KINDS: Final = ("tcp", "udp", "ws", "http")
 
 
 class _Asked(NamedTuple):
@@ -53,7 +53,7 @@ def _remotes(entries: list[ServiceEntry]) -> dict[Remote, str]:
         hint = entry.backend if entry.kind == "http" else entry.hint
         with suppress(ValueError):
             Target(entry.service, hint)
-            if is_literal(hint) and (kind := entry.kind or "tcp") in _KINDS:
+            if is_literal(hint) and (kind := entry.kind or "tcp") in KINDS:
                 remotes[Remote(entry.service, hint, kind)] = entry.protocol
     return remotes
 

@@ -11,10 +11,11 @@ import msgspec
 from tunnelplane.config.addresses import Address, parse_gateway_addresses
 from tunnelplane.config.errors import BadValue, ConfigError, quoted
 from tunnelplane.config.keys import Secret
-from tunnelplane.config.values import NOT_EMPTY, Section, integer
+from tunnelplane.config.values import NOT_EMPTY, Section, choose, integer
 
 DEFAULT_PROFILE: Final = "default"
 VERSION: Final = 1
+KINDS: Final = ("tcp", "udp", "ws", "http")
 
 _NAME: Final = re.compile(r"\w[\w.-]{0,49}")
 _SUFFIX: Final = ".yaml"
@@ -40,7 +41,7 @@ class RememberedPort(Section, frozen=True, kw_only=True):
 
     service: str
     hint: str = ""
-    kind: str = "tcp"
+    kind: Annotated[str, lambda text: choose(text, KINDS)] = "tcp"
     port: Annotated[int, integer(1, 65535)]
 
 
