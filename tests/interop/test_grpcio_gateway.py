@@ -10,7 +10,8 @@ from scitrera_aether_client.proto import aether_pb2_grpc
 from scitrera_aether_client.proto.aether_pb2 import DownstreamMessage, TunnelClose, TunnelOpen
 
 from testbed.processes import LOOPBACK, PATIENCE
-from testbed.sockets import KIB, MIB, Backend, assert_same, connect, echo, noise
+from testbed.relay import Relay
+from testbed.sockets import KIB, MIB, Backend, assert_same, connect, echo, noise, receive_exactly
 
 FRAME = 256 * KIB
 WIRE_ID = "_aether/wire/1"
@@ -144,3 +145,54 @@ def test_a_caller_moves_8_mib_both_ways_with_no_answer_to_its_open(stack, gatewa
         echoing.add_done_callback(lambda _: client.close())
         assert_same(exchange(session, opening.tunnel_id, noise(8 * MIB)), noise(8 * MIB))
         echoing.result()
+
+
+def test_what_overtakes_its_open_resets_it_and_reaches_no_backend(stack, gateway, listener):
+    stack.expose("app", listener.url, "http://127.0.0.1:9", gateway=gateway.address, wait=False)
+    session, _ = gateway.accept()
+
+    def open_tunnel(id):
+        session.send(
+            tunnel_data={"tunnel_id": id, "data": TunnelOpen(tunnel_id=id).SerializeToString()}
+        )
+
+    session.send(tunnel_data={"tunnel_id": "late", "seq": 1, "data": b"first"})
+    open_tunnel("late")
+    session.send(tunnel_data={"tunnel_id": "late", "seq": 2, "data": b"second", "fin": True})
+    assert "ahead of its open" in session.receive().tunnel_close.detail
+
+    session.send(proxy_http_body_chunk={"request_id": "r", "is_request": True, "data": b"first"})
+    head = {"request_id": "r", "method": "POST", "path": "/", "body_chunked": True}
+    session.send(proxy_http_request=head)
+    assert "ahead of its open" in session.receive().proxy_http_response.error.message
+
+    open_tunnel("whole")
+    session.send(tunnel_data={"tunnel_id": "whole", "seq": 1, "data": b"whole"})
+    with listener.accept() as backend:
+        assert receive_exactly(backend, 5) == b"whole"
+
+
+@pytest.mark.parametrize("accept, streams", [("*/*", False), ("text/event-stream", True)])
+def test_a_forward_asks_for_a_stream_only_of_events(stack, gateway, accept, streams):
+    options = {"listen": f"http://{LOOPBACK}:0", "gateway": gateway.address, "wait": False}
+    forward = stack.forward("sv::api", "--identity", "ag::prod::app::1", **options)
+    session, _ = gateway.accept()
+    with connect(forward.port) as client:
+        client.sendall(f"GET / HTTP/1.1\r\nHost: api\r\nAccept: {accept}\r\n\r\n".encode())
+        assert session.receive().proxy_http_request.stream_response_indefinitely == streams
+
+
+def test_every_gateway_keeps_one_link_and_says_so(stack, gateway, listener):
+    ours = stack.start_gateway()
+    with Relay(ours.port) as later:
+        later.freeze()
+        listed = f"{gateway.address},{later.address}"
+        service = stack.expose("app", listener.url, "--every-gateway", gateway=listed, wait=False)
+        session, _ = gateway.accept()
+        service.wait_for_log("keeping one link")
+        later.thaw()
+        ours.wait_for_log("session ended")
+        assert len(service.records(event="connected")) == 1
+        gateway.server.stop(None)
+        session.end()
+        assert service.wait_for_log("connected", count=2)["gateway"] == later.address

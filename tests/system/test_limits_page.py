@@ -24,6 +24,8 @@ ROWS = {
     "Links that wait": "gateway.links: QUEUE_SECONDS",
     "Wait for a service": "gateway.session_table: RETURN_SECONDS",
     "The same on one": "backends.tunnel_table: KEPT_SECONDS ROOM_WAIT_SECONDS",
+    "Frames of Aether": "gateway.translation.frame_order: MAX_EARLY_BYTES MISSING_FRAME_SECONDS",
+    "Ids whose data": "core.strays: MAX_STRAYS STRAY_SECONDS",
     "Time to send": "gateway.links: LOGIN_SECONDS",
     "Streams without": "gateway.logins: MAX_SILENT_STREAMS",
     "Sent before": "wire.limits: MAX_FIRST_MESSAGE_BYTES",

@@ -10,10 +10,12 @@ from google.protobuf.message import DecodeError
 
 from tunnelplane.core.faults import END_FAILED, Faults
 from tunnelplane.core.pump import Link
+from tunnelplane.core.strays import Strays
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.features import Feature, shared_features
 from tunnelplane.wire.grpc import Code, Headers, Status
+from tunnelplane.wire.http.errors import Kind, failure
 from tunnelplane.wire.ids import message_id
 from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI, INITIAL_WINDOW
 
@@ -21,6 +23,9 @@ from tunnelplane.wire.limits import CALLER_MEMORY_BYTES, EXTENSION_URI, INITIAL_
 _OPERATIONS: Final = ("msg", "error", "kv", "progress_update", "")
 # How long another gateway of a cluster may take to hear that a session takes no more opens.
 _CLUSTER_SECONDS: Final = 0.2
+_OVERTAKEN: Final = closes.unavailable(
+    "the gateway delivered data ahead of its open", "try again, or use tunnelplane's gateway"
+)
 
 
 class Exchange(Protocol):
@@ -80,6 +85,7 @@ class Session:
         self.crossing_seconds = _CLUSTER_SECONDS
         self._began = trio.current_time()
         self._receivers = receivers
+        self._strays = Strays()
         self._faults = faults
         self._exchanges: dict[str, Exchange] = {}
         # The ids that cannot move to another session, and those who wait until there are none.
@@ -158,11 +164,19 @@ class Session:
     def _dispatch(self, id: str, kind: str, message: pb.DownstreamMessage) -> None:
         if exchange := self._exchanges.get(id):
             exchange.on_message(message)
-        elif kind == "tunnel_data":
-            if request := _read_open(message.tunnel_data):
+        elif kind == "tunnel_data" and (request := _read_open(message.tunnel_data)):
+            if self.extended or not self._strays.take(id):
                 self._on_opening(request)
+            else:
+                self.send_close(id, _OVERTAKEN)
         elif kind == "proxy_http_request":
-            self._on_opening(message.proxy_http_request)
+            if self.extended or not self._strays.take(id):
+                self._on_opening(message.proxy_http_request)
+            else:
+                error = failure(Kind.SIDECAR_UNAVAILABLE, _OVERTAKEN.cause, _OVERTAKEN.remedy)
+                self.send(pb.UpstreamMessage(proxy_http_response=error.to_response(id)))
+        elif kind in ("tunnel_data", "proxy_http_body_chunk") and not self.extended:
+            self._strays.add(id)
         elif kind == "connection_ack":
             self._take_ack(message.connection_ack)
         elif kind == "signal":

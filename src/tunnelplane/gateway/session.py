@@ -67,6 +67,8 @@ class Session:
         # A relay passes what it is sent on to clients that lack the extension.
         self.extended_as_terminator = self.extended and not init.relays_inbound
         self.sdk = init.client_sdk[:MAX_ID_BYTES]
+        # Aether's Go SDK, and so its sidecar, may send frames out of order.
+        self.misorders = self.sdk == "go" and not self.extended
         self.audited_refusals = Allowance(AUDITED_REFUSAL_BURST, AUDITED_REFUSALS_PER_SECOND)
         self.catalog = accept_catalog(init.catalog)
         # Made for the first message that another session sends it.

@@ -5,6 +5,7 @@ from enum import Enum
 from typing import Final, Protocol
 
 import msgspec
+import trio
 
 from tunnelplane.bypass.leg import Leg
 from tunnelplane.bypass.leg_table import LegTable
@@ -15,6 +16,12 @@ from tunnelplane.gateway.memory import Memory
 from tunnelplane.gateway.outcomes import Outcome, Stage
 from tunnelplane.gateway.policy import Action, Permit
 from tunnelplane.gateway.session import Session
+from tunnelplane.gateway.translation.frame_order import (
+    MISSING_FRAME_SECONDS,
+    OUT_OF_ORDER,
+    FrameOrder,
+    frame_order_for,
+)
 from tunnelplane.gateway.translation.requests import RequestTranslator
 from tunnelplane.gateway.translation.translator import By, Translator
 from tunnelplane.gateway.views import TunnelView
@@ -86,6 +93,7 @@ class Tunnel:
         "_held",
         "_identity",
         "_legs",
+        "_orders",
         "_owner",
         "_sessions",
         "caller_side",
@@ -114,6 +122,8 @@ class Tunnel:
         # What the caller has sent behind its open while DECIDING, and what that is charged.
         self._early: list[bytes] = []
         self._held = 0
+        # For each leg whose session may send out of order.
+        self._orders: dict[Leg, FrameOrder] | None = None
 
     def add_leg(self, session: Session, id: str) -> Leg:
         """The terminator knows a tunnel by its wire id, and the caller by an id of its own."""
@@ -124,12 +134,14 @@ class Tunnel:
             (self.wire_id, is_caller),
             session.stream,
             id,
-            translator.framing(to_caller=is_caller),
+            leg_framing := translator.framing(to_caller=is_caller),
             translator.data_type,
             self._budget,
             # A base peer may count frames.
             (translator.caller if is_caller else translator.terminator).extended,
         )
+        if session.misorders and (order := frame_order_for(leg_framing, is_caller=is_caller)):
+            self._orders = {**(self._orders or {}), leg: order}
         self._legs.append(leg)
         self._sessions.append(session)
         session.claim(id, self)
@@ -202,7 +214,40 @@ class Tunnel:
             self.hold(weight(item))
             if kind == "tunnel_close":
                 self._sessions[0].release(id, self)
-        elif kind == "tunnel_close":
+        elif self._orders and (order := self._orders.get(leg)):
+            self._take_in_order(leg, order, kind, message, item)
+        else:
+            self._take(leg, kind, message, item)
+
+    def _take_in_order(
+        self, leg: Leg, order: FrameOrder, kind: str, message: pb.UpstreamMessage, item: bytes
+    ) -> None:
+        held = order.held
+        ready = order.take(kind, message, item)
+        self._budget.charge(order.held - held)
+        if isinstance(ready, Close):
+            self.close(leg, ready, By.GATEWAY)
+            return
+        if order.held and not order.is_watched:
+            order.is_watched = True
+            self._sessions[self._legs.index(leg)].start_soon(self._await_missing, leg, order)
+        for each in ready:
+            if not leg.ended:
+                self._take(leg, *each)
+            if each[0] == "proxy_http_response":
+                # Its chunks would pass a head that is still in the broker's batch.
+                self._owner.legs.broker.end_batch()
+
+    async def _await_missing(self, leg: Leg, order: FrameOrder) -> None:
+        while order.held:
+            missing = order.next_seq
+            await trio.sleep(MISSING_FRAME_SECONDS)
+            if order.held and order.next_seq == missing:
+                self.close(leg, OUT_OF_ORDER, By.GATEWAY)
+        order.is_watched = False
+
+    def _take(self, leg: Leg, kind: str, message: pb.UpstreamMessage, item: bytes) -> None:
+        if kind == "tunnel_close":
             self.close(leg, Close.from_message(message.tunnel_close), By.SESSION)
         else:
             if (
@@ -240,6 +285,8 @@ class Tunnel:
             self.close(leg, *ending)
 
     def route_allowance(self) -> int | None:
+        if self._orders:
+            return None
         # A route would let new frames overtake those that Python has yet to replay.
         if self._early or self._sessions[0].replaying or self._sessions[-1].replaying:
             return None
@@ -287,6 +334,8 @@ class Tunnel:
                 self._after_leg(leg, close, By.GATEWAY, flushing=True)
 
     def _after_leg(self, leg: Leg, close: Close, by: By, *, flushing: bool) -> None:
+        if self._orders and (order := self._orders.get(leg)):
+            self._budget.charge(-order.clear())
         is_first = leg is self._legs[0]
         self._sessions[0 if is_first else 1].release(leg.id, self, flushing=flushing)
         if is_first:

@@ -59,7 +59,7 @@ class HttpCaller:
         self._middlewares = middlewares
         self._connection = connection
         self._template = template_for(target)
-        self._template.stream_response_indefinitely = True
+        self._template.stream_response_indefinitely = self._template.may_gather = True
         self._throttle = Throttle(burst=10)
 
     def __call__(self, client: LocalClient, request: ParsedHead, body: Body) -> None:

@@ -20,6 +20,7 @@ from tunnelplane.wire.http.headers import (
     check_fields,
     content_length,
     end_to_end,
+    field_value,
     read_fields,
     write_field_list,
     write_field_map,
@@ -30,6 +31,7 @@ _OPTIONS: Final = {
     extended: EndpointOptions(Framing.REQUEST_BODY, wait_for_credit=extended)
     for extended in (False, True)
 }
+_EVENT_STREAM: Final = b"text/event-stream"
 _CLOSED: Final = failure(Kind.UPSTREAM_RESET, "the caller closed the request")
 
 
@@ -64,6 +66,11 @@ class CallerRequest(HttpExchange):
         request.CopyFrom(template)
         request.request_id, request.method, request.path = self.id, head.method, str(head.target)
         (write_field_list if session.extended else write_field_map)(request, head.fields)
+        if request.may_gather and _EVENT_STREAM in (field_value(head.fields, b"accept") or b""):
+            request.may_gather = False
+        elif request.may_gather and not session.extended:
+            # Behind Aether's gateway, the terminator may be one that cannot stream.
+            request.stream_response_indefinitely = False
         if body is None:
             request.body_chunked = True
             self.open_channel()

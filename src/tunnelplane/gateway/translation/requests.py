@@ -142,6 +142,9 @@ class RequestTranslator:
                 # That SDK's terminator refuses to stream, and our callers take a whole answer too.
                 if self.caller.extended and self.terminator.sdk == "python":
                     request.stream_response_indefinitely = False
+                # Aether's sidecar streams in pieces so small that they overflow its own queue.
+                if request.may_gather and self.terminator.sdk == "go":
+                    request.stream_response_indefinitely = False
                 head = pb.DownstreamMessage(proxy_http_request=request)
                 return _queue_if_it_fits(leg, head, self.terminator)
             case "proxy_http_response":
