@@ -150,3 +150,17 @@ def test_a_tunnel_resumes_over_another_link_of_an_every_gateway_connector(stack,
             first.kill()
             assert_carries(*pair)
     assert len(service.records(event="connected")) == 2
+
+
+def test_no_open_is_refused_while_its_caller_moves_to_another_gateway(stack, backend):
+    old, new = stack.start_gateway(), stack.start_gateway()
+    with Relay(old.port, round_trip=0.04) as relay:
+        both = f"{old.address},{new.address}"
+        service = stack.expose("echo", backend.url, "--every-gateway", gateway=both)
+        service.wait_for_log("connected", count=2)
+        forward = stack.forward("sv::echo", gateway=f"{relay.address},{new.address}")
+        with opening_all_the_time(forward.port) as served:
+            wait_for_more(forward, served)
+            old.popen.terminate()
+            forward.wait_for_log("connected", count=2)
+            wait_for_more(forward, served)

@@ -9,7 +9,7 @@ from tunnelplane.config.gateway import GatewayConfig
 from tunnelplane.gateway.policy import Policy
 from tunnelplane.wire import closes
 
-_DRAINING: Final = closes.unavailable("the gateway is shutting down", "connect to another one")
+DRAINING: Final = closes.unavailable("the gateway is shutting down", "connect to another one")
 _STOPPED: Final = closes.unavailable("an operator has stopped the gateway", "POST /api/proxy/start")
 
 
@@ -23,11 +23,13 @@ class InForce:
     _registry: Registry
     draining: bool = False
     stopped: bool = False
+    # A drain has just begun, and callers may not have heard of it yet.
+    serves_crossing: bool = False
 
     def why_unavailable(self, resumes: bool = False) -> closes.Close | None:
         """Why nothing new can start now."""
-        if self.draining:
-            return _DRAINING
+        if self.draining and not self.serves_crossing:
+            return DRAINING
         if self.stopped and not resumes:
             return _STOPPED
         return self._broker.problem or self._registry.problem

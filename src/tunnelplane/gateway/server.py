@@ -30,7 +30,7 @@ from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.catalogs import Catalogs
 from tunnelplane.gateway.certificates import Certificate, load_tls
 from tunnelplane.gateway.dispatcher import Dispatcher
-from tunnelplane.gateway.in_force import InForce
+from tunnelplane.gateway.in_force import DRAINING, InForce
 from tunnelplane.gateway.joins import Joins, Redeem
 from tunnelplane.gateway.links import Links
 from tunnelplane.gateway.logins import Logins
@@ -43,6 +43,7 @@ from tunnelplane.gateway.operator_calls import OperatorAnswers
 from tunnelplane.gateway.outcomes import Reporter
 from tunnelplane.gateway.policy import LoginRefused, Policy, RevokedKeys
 from tunnelplane.gateway.recovery_waits import RecoveryWaits
+from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.gateway.tunnel_table import TunnelTable
 from tunnelplane.logs import get_logger
@@ -60,6 +61,8 @@ _TICK_SECONDS: Final = 1.0
 _EXPIRY_SECONDS: Final = 0.2
 # For the last messages to leave, once everything has been closed.
 _HANG_UP_SECONDS: Final = 1.0
+# For the opens that callers sent before they heard of a drain.
+_CROSSING_SECONDS: Final = 0.5
 _SHUTTING_DOWN: Final = "the gateway is shutting down"
 _FIXED_KEYS: Final = ("listen", "admin.listen", "store", "broker", "registry", "tenant_id")
 
@@ -168,7 +171,7 @@ class Gateway:
         return bool(self._revoked.name_of(key_hash))
 
     def why_not_ready(self) -> str | None:
-        if close := self._in_force.why_unavailable():
+        if close := DRAINING if self.draining else self._in_force.why_unavailable():
             return str(TunnelplaneError(close.cause, close.remedy))
         if failure := self._audit.failure:
             return f"the audit log cannot be written: {failure}"
@@ -245,11 +248,13 @@ class Gateway:
         self._in_force.draining = True
         self.links.stop_accepting()
         log.info("draining", sessions=len(self.sessions))
+        told = await self._send_callers_away() if self.config.reconnect_wait_ms else set()
         for session in self.sessions:
             if not session.draining:
                 self.sessions.expect(session)
             self.sessions.withdraw(session)
-            session.send_signal(pb.Signal.GRACEFUL_DISCONNECT, _SHUTTING_DOWN)
+            if session not in told:
+                session.send_signal(pb.Signal.GRACEFUL_DISCONNECT, _SHUTTING_DOWN)
         with trio.move_on_after(self.config.drain_timeout_ms / 1000):
             await self.tunnels.wait_empty()
         for session in self.sessions:
@@ -259,6 +264,20 @@ class Gateway:
         # Clients hang up first: a close from here could reset what they have yet to read.
         with trio.move_on_after(_HANG_UP_SECONDS):
             await self.links.closed.wait()
+
+    async def _send_callers_away(self) -> set[Session]:
+        """They go before the services, so that the opens which cross the signal are served."""
+        callers = {each for each in self.sessions if each.principal.topic.prefix != "sv"}
+        self._in_force.serves_crossing = True
+        try:
+            for session in callers:
+                session.send_signal(pb.Signal.GRACEFUL_DISCONNECT, _SHUTTING_DOWN)
+            with trio.move_on_after(_CROSSING_SECONDS):
+                for session in callers:
+                    await session.done.wait()
+        finally:
+            self._in_force.serves_crossing = False
+        return callers
 
     def collect(self) -> Iterator[Metric]:
         self._pump.report_routes()
