@@ -173,13 +173,18 @@ def test_what_overtakes_its_open_resets_it_and_reaches_no_backend(stack, gateway
 
 
 @pytest.mark.parametrize("accept, streams", [("*/*", False), ("text/event-stream", True)])
-def test_a_forward_asks_for_a_stream_only_of_events(stack, gateway, accept, streams):
+def test_a_forward_streams_only_events_and_fails_a_body_ahead_of_its_head(
+    stack, gateway, accept, streams
+):
     options = {"listen": f"http://{LOOPBACK}:0", "gateway": gateway.address, "wait": False}
     forward = stack.forward("sv::api", "--identity", "ag::prod::app::1", **options)
     session, _ = gateway.accept()
     with connect(forward.port) as client:
         client.sendall(f"GET / HTTP/1.1\r\nHost: api\r\nAccept: {accept}\r\n\r\n".encode())
-        assert session.receive().proxy_http_request.stream_response_indefinitely == streams
+        request = session.receive().proxy_http_request
+        assert request.stream_response_indefinitely == streams
+        session.send(proxy_http_body_chunk={"request_id": request.request_id, "data": b"early"})
+        assert receive_exactly(client, 12) == b"HTTP/1.1 502"
 
 
 def test_every_gateway_keeps_one_link_and_says_so(stack, gateway, listener):

@@ -31,6 +31,11 @@ _OPTIONS: Final = {
     extended: EndpointOptions(Framing.REQUEST_BODY, wait_for_credit=extended)
     for extended in (False, True)
 }
+_OVERTAKEN: Final = failure(
+    Kind.UPSTREAM_RESET,
+    "the gateway delivered a response's body ahead of its head",
+    "try again, or use tunnelplane's gateway",
+)
 _EVENT_STREAM: Final = b"text/event-stream"
 _CLOSED: Final = failure(Kind.UPSTREAM_RESET, "the caller closed the request")
 
@@ -137,6 +142,8 @@ class CallerRequest(HttpExchange):
             message.proxy_http_response.HasField("error") or self._answered.is_set()
         ):
             self._take_head(message.proxy_http_response)
+        elif message.HasField("proxy_http_body_chunk") and not self._answered.is_set():
+            self.release(_OVERTAKEN)
         else:
             super().on_message(message)
 
