@@ -48,6 +48,7 @@ def test_the_options_are_those_of_the_help(name):
         for option in COMMANDS[name].params
         if isinstance(option, click.Option)
     }
+    rows = {usage.replace("\\|", "|"): row for usage, row in rows.items()}
     assert list(rows) == list(options)
     for usage, option in options.items():
         assert not option.envvar or f"`{option.envvar}`" in rows[usage]
