@@ -42,7 +42,7 @@ def test_the_version_names_a_current_openssl():
 def test_it_needs_and_exports_nothing_of_openssl():
     library = python("from tunnelplane.core.native import _pump; print(_pump.__file__)").strip()
     assert Path(library).is_relative_to(wheel.environment()["PYTHONPATH"])
-    symbols = run(program("nm", "gcc"), "--dynamic", library).stdout
+    symbols = run(program("nm", "binutils"), "--dynamic", library).stdout
     assert "PyInit__pump" in symbols
     assert not re.findall(r"\b(?:SSL|EVP|X509|OPENSSL)_\w+", symbols)
 
