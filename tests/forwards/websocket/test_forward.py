@@ -13,7 +13,8 @@ from testbed.processes import LOOPBACK, PATIENCE, wait_until
 from testbed.relay import Relay
 from testbed.sockets import KIB, MIB, noise
 from testbed.stack import on_pumps
-from testbed.websocket import close_frame, connect, drop, raw_upgrade, receive
+from testbed.web import read_head
+from testbed.websocket import UPGRADE, close_frame, connect, drop, raw_upgrade, receive
 
 LISTEN = f"ws://{LOOPBACK}:0"
 
@@ -48,6 +49,16 @@ def test_messages_keep_their_boundaries_and_kinds(ends):
     ends[0].send(["in ", "pieces"])
     assert [receive(ends[1]) for _ in messages] == messages
     assert receive(ends[1]) == "in pieces"
+
+
+def test_a_burst_of_tiny_messages_behind_the_handshake_comes_back_in_order(port):
+    numbers = [number.to_bytes(2) for number in range(2000)]
+    burst = b"".join(b"\x82\x82\0\0\0\0" + number for number in numbers)
+    with sockets.connect(port) as sock:
+        sock.sendall(UPGRADE.format("/echo").encode() + burst)
+        assert read_head(sock).startswith("HTTP/1.1 101")
+        echoed = b"".join(b"\x82\2" + number for number in numbers)
+        assert sockets.receive_exactly(sock, len(echoed)) == echoed
 
 
 def test_the_largest_message_passes_both_ways(port):

@@ -17,7 +17,9 @@ from tunnelplane.wire.websocket_frames import BINARY, CLOSE, PING, TEXT, read_cl
 
 # How long a local peer gets to answer a close, to hang up, or to read on after a failed tunnel.
 CLOSE_SECONDS: Final = 10.0
+# Other tasks get a turn after this much, since one read may hold thousands of tiny messages.
 _READS_PER_TURN: Final = 4
+_MESSAGES_PER_TURN: Final = 256
 
 
 @asynccontextmanager
@@ -67,7 +69,7 @@ async def _pass_messages(
     frames, encode = local.frames, records.format.encode_body
     while True:
         # All the messages of one read travel together.
-        batch = []
+        batch, count = [], 0
         try:
             while frames.buffer and (frame := frames.next()):
                 opcode, payload = frame
@@ -79,6 +81,8 @@ async def _pass_messages(
                     close_frame = read_close(payload)
                     await records.send_records(b"".join(batch))
                     return close_frame
+                if not (count := count + 1) % _MESSAGES_PER_TURN:
+                    await trio.lowlevel.checkpoint()
         except RecordError:
             await records.send_records(b"".join(batch))
             raise
@@ -89,12 +93,15 @@ async def _pass_messages(
 
 def _deliver(records: RecordTunnel, local: LocalWebSocket) -> bool:
     """Pass on what has arrived. True if nothing is left to do until more does."""
+    count = 0
     for _ in range(_READS_PER_TURN):
         while (message := records.receive_nowait()) is not None:
             if isinstance(message, str):
                 local.queue(TEXT, message.encode())
             else:
                 local.queue(BINARY, message)
+            if (count := count + 1) == _MESSAGES_PER_TURN:
+                return False
         if records.close_frame or not local.flush_nowait():
             break
         if not records.fill_nowait():
