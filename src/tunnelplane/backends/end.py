@@ -16,7 +16,7 @@ from tunnelplane.backends.tunnel_table import UNKNOWN_TOKEN, TunnelTable
 from tunnelplane.core.context import Context
 from tunnelplane.core.session import Session
 from tunnelplane.core.stats import Labels
-from tunnelplane.core.tunnel import DRAINING, SUSPENDED, State, Tunnel, tunnel_options
+from tunnelplane.core.tunnel import DRAINING, OPENING, SUSPENDED, State, Tunnel, tunnel_options
 from tunnelplane.net.sockets import finish_dial
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -55,6 +55,10 @@ class TerminatorEnd:
         self._offers_resume = extended and request.resumable and context.resume_grace > 0
         self._epoch = 0
         self._dial_scope: trio.CancelScope | None = None
+        # Whoever writes to the backend before the accept sets this first.
+        self.has_written = False
+        # When a dial ends, if the gateway has another instance to try.
+        self._give_up_at = math.inf
         options = tunnel_options(
             backend.kind == "udp",
             session.extended,
@@ -95,6 +99,7 @@ class TerminatorEnd:
 
     def dial_scope(self, deadline: float) -> trio.CancelScope:
         """A scope that is also cancelled if the tunnel fails. There is one at a time."""
+        deadline = deadline if self.has_written else min(deadline, self._give_up_at)
         self._dial_scope = trio.CancelScope(deadline=deadline)
         if self.tunnel.failure and not self.tunnel.failure.is_normal:
             self._dial_scope.cancel()
@@ -115,7 +120,13 @@ class TerminatorEnd:
 
     def refuse(self, close: closes.Close) -> None:
         self._context.stats.count_open(self.tunnel.labels, close.result_name)
+        if close.kind is closes.CloseKind.DIAL_FAILED and self._is_dialling:
+            close = close._replace(nothing_written=True)
         self.tunnel.reset(close)
+
+    @property
+    def _is_dialling(self) -> bool:
+        return self.tunnel.state is OPENING and not self.has_written
 
     def resume(self, session: Session, request: pb.TunnelOpen) -> closes.Close | None:
         """Carry on under the id of `request`, or say why not."""
@@ -137,7 +148,13 @@ class TerminatorEnd:
         return None
 
     def on_message(self, tunnel: Tunnel, message: pb.DownstreamMessage) -> None:
-        pass
+        if message.HasField("give_up_dial") and self._is_dialling:
+            self._give_up_at = tunnel.started + message.give_up_dial.after_ms / 1000
+            if scope := self._dial_scope:
+                scope.deadline = min(scope.deadline, self._give_up_at)
+
+    def on_refusal(self, tunnel: Tunnel, close: closes.Close) -> closes.Close:
+        return close
 
     def on_move(self, tunnel: Tunnel, previous: State) -> None:
         if tunnel.failure:

@@ -29,7 +29,8 @@ def dialling(end: TerminatorEnd, deadline: float) -> Iterator[None]:
     except OSError as error:
         end.refuse(dial_failure(end, describe(error), error))
     if scope.cancelled_caught and not end.tunnel.failure:
-        end.refuse(dial_failure(end, f"no answer within {DIAL_SECONDS:g} s"))
+        seconds = round(min(scope.deadline - end.tunnel.started, DIAL_SECONDS), 1)
+        end.refuse(dial_failure(end, f"no answer within {seconds:g} s"))
 
 
 async def connect(end: TerminatorEnd, started: socket.socket | None) -> socket.socket | None:

@@ -29,7 +29,9 @@ if TYPE_CHECKING:
 
 log = get_logger(__name__)
 
-_DRAINING: Final = closes.unavailable("this instance is shutting down", "try again")
+_DRAINING: Final = closes.unavailable("this instance is shutting down", "try again")._replace(
+    nothing_written=True
+)
 # Hints come from callers, so only so many choices are remembered.
 _MAX_CHOICES: Final = 256
 

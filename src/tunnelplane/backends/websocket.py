@@ -51,6 +51,7 @@ async def join_websocket(end: TerminatorEnd, request: pb.TunnelOpen) -> None:
         sock = await end.dial()
     if sock is None:
         return
+    end.has_written = True
     async with closing_gently(sock) as transport:
         subprotocol = None
         with _dialling(end, deadline):

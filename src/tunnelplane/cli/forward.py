@@ -1,5 +1,8 @@
 """`tunnelplane forward`: a caller without a file."""
 
+import os
+import re
+from pathlib import Path
 from typing import Any
 
 import click
@@ -8,14 +11,19 @@ import trio
 from tunnelplane.cli.completion import complete_hint, complete_service
 from tunnelplane.cli.options import LinkOptions, Parsed, link_options, open_admin
 from tunnelplane.cli.running import Lifecycle, run
-from tunnelplane.core.connection import open_connection
+from tunnelplane.core.connection import Connection, open_connection
+from tunnelplane.forwards.explainer import Explainer
 from tunnelplane.forwards.listening import Listen, open_forward, parse_listen
 from tunnelplane.forwards.stdio import forward_stdio
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import configure, get_logger
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.database_errors import DATABASE_PROTOCOLS
 from tunnelplane.wire.topics import parse_topic
 
 log = get_logger(__name__)
+
+_LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def _parse_local(text: str) -> Listen | None:
@@ -26,6 +34,23 @@ def _parse_local(text: str) -> Listen | None:
 
 def _parse_target(text: str) -> str:
     return str(parse_topic(text if "::" in text else f"sv::{text}", wildcard=True))
+
+
+async def _libpq_variables(connection: Connection, bound: Listen, target: Target) -> dict[str, str]:
+    """Those that lead libpq to a PostgreSQL backend's listener, unless the user has set them."""
+    explainer = Explainer(connection, target.to_open(pb.TunnelOpen.TCP))
+    if bound.scheme == "tcp" and not target.protocol:
+        await explainer.look_up()
+    if (target.protocol or explainer.protocol) != "postgres":
+        return {}
+    if not isinstance(where := bound.where, Path):
+        host, port = _LOOPBACK_OF.get(where.host, where.host), str(where.port)
+    elif named := re.fullmatch(r"\.s\.PGSQL\.(\d+)", where.name):
+        host, port = str(where.parent.absolute()), named[1]
+    else:
+        return {}  # libpq knows a Unix socket by no other name.
+    variables = {"PGHOST": host, "PGPORT": port}
+    return {name: value for name, value in variables.items() if not os.environ.get(name)}
 
 
 @click.command("forward")
@@ -47,6 +72,15 @@ def _parse_target(text: str) -> str:
 @click.option(
     "--sticky", default="", metavar="KEY", help="Keep this key's traffic on one instance."
 )
+@click.option(
+    "--protocol",
+    type=click.Choice(DATABASE_PROTOCOLS),
+    metavar="NAME",
+    help="Answer a failed open as postgres, mysql or redis. By default the service says which.",
+)
+@click.option(
+    "--retry-dial", is_flag=True, help="Send an HTTP request whose dial failed to another instance."
+)
 @link_options
 def command(
     local: Listen | None,
@@ -57,6 +91,8 @@ def command(
     grant: str,
     subject: str,
     sticky: str,
+    protocol: str | None,
+    retry_dial: bool,
     **values: Any,
 ) -> None:
     """Listen locally, and carry what arrives to TARGET, such as sv::pg.
@@ -69,9 +105,14 @@ def command(
     """
     options = LinkOptions(**values)
     try:
-        target = Target(topic, *map(str.strip, (hint, backend, grant, subject, sticky)))
+        texts = map(str.strip, (hint, backend, grant, subject, sticky))
+        target = Target(topic, *texts, protocol=protocol or "", retry_dial=retry_dial)
     except ValueError as error:
         raise click.UsageError(str(error)) from None
+    if protocol and (local is None or local.scheme != "tcp"):
+        raise click.UsageError("--protocol is for a TCP listener: leave it out")
+    if retry_dial and (local is None or local.scheme != "http"):
+        raise click.UsageError("--retry-dial is for an http:// listener: tunnels always retry")
     if child and local is None:
         raise click.UsageError("with - for LISTEN, no command can be run: use a pipe instead")
     settings = options.settings()
@@ -90,6 +131,7 @@ def command(
                 if not child:
                     await trio.sleep_forever()
                 await connection.first_session()
-                return await lifecycle.run_child(child, TUNNELPLANE_LISTENING=str(bound))
+                libpq = await _libpq_variables(connection, bound, target)
+                return await lifecycle.run_child(child, TUNNELPLANE_LISTENING=str(bound), **libpq)
 
     run(main)

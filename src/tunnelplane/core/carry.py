@@ -25,12 +25,21 @@ class Carrier:
 
     A tunnel gets a task only if its socket must be flushed or must linger. `on_done` is called
     once the tunnel is released and its socket closed. Call `close` before `nursery` ends.
+
+    `on_failed_open` may take the socket of a tunnel that never reached a backend, by returning
+    True. It then owns that socket, and `on_done` is not called.
     """
 
-    def __init__(self, nursery: trio.Nursery, on_done: Callable[[Tunnel], None]) -> None:
+    def __init__(
+        self,
+        nursery: trio.Nursery,
+        on_done: Callable[[Tunnel], None],
+        on_failed_open: Callable[[Tunnel, socket.socket], bool] | None = None,
+    ) -> None:
         self.sockets: dict[Tunnel, socket.socket] = {}
         self._nursery = nursery
         self._on_done = on_done
+        self._on_failed_open = on_failed_open
         self._stopped = False
 
     def carry(self, tunnel: Tunnel, sock: socket.socket) -> None:
@@ -55,7 +64,15 @@ class Carrier:
         if tunnel.carries_datagrams:
             self._close_socket(tunnel)
         elif not tunnel.failure.is_normal:
-            self._nursery.start_soon(self._flush_and_close, tunnel, sock)
+            if (
+                self._on_failed_open
+                and _failed_to_open(tunnel)
+                and self._on_failed_open(tunnel, sock)
+            ):
+                tunnel.release()
+                del self.sockets[tunnel]
+            else:
+                self._nursery.start_soon(self._flush_and_close, tunnel, sock)
         else:
             _take_back(tunnel, sock)
             if _still_sending(sock):
@@ -92,6 +109,13 @@ class Carrier:
         self.sockets.pop(tunnel).close()
         if report:
             self._on_done(tunnel)
+
+
+def _failed_to_open(tunnel: Tunnel) -> bool:
+    """Whether it ended before a backend's first byte, with its socket in good order."""
+    endpoint = tunnel.endpoint
+    has_received = endpoint.counts().delivered or endpoint.queued or endpoint.position().fin
+    return (tunnel.refused or not tunnel.was_open) and not has_received and not endpoint.end
 
 
 def _take_back(tunnel: Tunnel, sock: socket.socket) -> None:

@@ -53,6 +53,15 @@ class HttpExchange(ABC):
             self._channel = Channel(self.session.stream, self.id, self._options, budget)
         return self._channel
 
+    def start_again(self) -> None:
+        """Take a new id, after a refusal of a request whose body is inline."""
+        self.session.release(self.id)
+        if self._channel:
+            self._channel.endpoint.close(discard=True)
+            self._channel = None
+        self.id = self.session.new_id()
+        self.session.claim(self.id, self)
+
     def hold(self, size: int) -> None:
         """Charge the caller for bytes that are kept until the request ends."""
         if not self._released:

@@ -18,7 +18,7 @@ from tunnelplane.core.timers import Timer
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MAX_FRAME_BYTES
+from tunnelplane.wire.limits import INITIAL_WINDOW, MAX_DATAGRAM_BYTES, MAX_FRAME_BYTES
 
 log = get_logger(__name__)
 
@@ -91,6 +91,9 @@ class Role(Protocol):
     def on_message(self, tunnel: "Tunnel", message: pb.DownstreamMessage) -> None:
         """A message for the tunnel that does not end it."""
 
+    def on_refusal(self, tunnel: "Tunnel", close: closes.Close) -> closes.Close | None:
+        """The peer has refused the open. Returns the close to end with, or None after `reopen`."""
+
     def on_move(self, tunnel: "Tunnel", previous: State) -> None:
         """The tunnel has entered its present state."""
 
@@ -129,6 +132,8 @@ class Tunnel(Channel):
         self.on_closed: Callable[[Tunnel], None] | None = None
         # None until it is open, and for good at a gateway without the extension.
         self.accept: pb.TunnelAccept | None = None
+        # Whether it has been open, and whether the far side has refused it instead.
+        self.was_open = self.refused = False
         # Set if both ends will resume it.
         self.token = ""
         # Why it was last suspended.
@@ -209,7 +214,7 @@ class Tunnel(Channel):
 
     def mark_open(self, accept: pb.TunnelAccept | None) -> None:
         """The backend has been reached."""
-        self.accept = accept
+        self.accept, self.was_open = accept, True
         self.token = accept.session_token if accept else ""
         self._context.stats.count_open(self.labels, "ok")
         if not self.token:
@@ -218,6 +223,21 @@ class Tunnel(Channel):
             self.session.mark_resumable(self.id)
         if self.state is OPENING:
             self._move_to(OPEN)
+
+    def reopen(self, session: Session, id: str, open_timeout: float) -> None:
+        """After a refusal: start again under `id`, whose open has been sent.
+
+        A stream's bytes are sent again. Datagrams get a new endpoint, with nothing attached.
+        """
+        self.session, self.id = session, id
+        session.claim(id, self)
+        if self.carries_datagrams:
+            self.endpoint.close(discard=True)
+            budget = self._budget.budget
+            self.endpoint = session.stream.open_endpoint(id, self.options, budget, self.wake)
+        else:
+            self.endpoint.resume(session.stream, id, pb.TunnelAck(limit=INITIAL_WINDOW))
+        self._set_timer(open_timeout)
 
     def suspend(self, loss: closes.Close) -> None:
         """Give up the present path, and tell the gateway why."""
@@ -302,6 +322,13 @@ class Tunnel(Channel):
             self._move_to(DRAINING)
             return
         self.endpoint.suspend()
+        if close.is_refusal and self.state is OPENING and self._role:
+            if (final := self._role.on_refusal(self, close)) is None:
+                return
+            close, self.refused = final, True
+        elif close.is_refusal and close.kind is not closes.CloseKind.QUOTA:
+            # A base peer sends no accept, so its refusal finds the tunnel open.
+            self.refused = not (self.accept and self.accept.extended)
         if self.state is SUSPENDED and close.kind is closes.CloseKind.QUOTA:
             # The lost path's slot may not have been given back yet.
             close = closes.path_lost(close.cause, close.remedy)

@@ -10,12 +10,13 @@ import trio
 
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.tunnel import Tunnel
+from tunnelplane.forwards.explainer import Explainer
 from tunnelplane.forwards.tunnels import Caller, Target
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import describe
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.errors import DeniedError, TunnelplaneError
 from tunnelplane.wire.limits import MAX_FRAME_BYTES
 
 _STDIN: Final = 0
@@ -35,6 +36,9 @@ async def forward_stdio(connection: Connection, target: Target) -> None:
                 nursery.start_soon(_send_input, tunnel)
                 await _write_output(tunnel)
                 close = await tunnel.wait_closed()
+        except DeniedError:
+            assert tunnel.failure
+            close = await Explainer(connection, request).explain(tunnel.failure)
         except OSError as error:
             cause = f"standard input or output failed: {describe(error)}"
             tunnel.reset(closes.reset(cause))

@@ -10,11 +10,15 @@ import trio
 from tunnelplane.core.carry import Carrier
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.tunnel import Tunnel, log_close
+from tunnelplane.forwards.error_replies import send_error_reply
+from tunnelplane.forwards.explainer import LOOKUP_SECONDS, Explainer
 from tunnelplane.forwards.tunnels import Caller, Target
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import accept_forever, prepare, set_reset_on_close
+from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.database_errors import DATABASE_PROTOCOLS
 from tunnelplane.wire.errors import TunnelplaneError, TunnelResetError
 
 log = get_logger(__name__)
@@ -23,6 +27,8 @@ log = get_logger(__name__)
 SETTLE_SECONDS: Final = 60.0
 # As many as a listener's backlog holds.
 _MAX_LAST_ACCEPTS: Final = 65_535
+# Clients of one listener that are being told why their open failed.
+MAX_ERROR_REPLIES: Final = 256
 
 
 @asynccontextmanager
@@ -44,19 +50,30 @@ async def forward_tcp(
 
 
 class _Forwarder:
-    """One TCP listener's caller. A socket needs a task only while it waits for a session."""
+    """One TCP listener's caller. A socket needs a task only to wait, or to hear of a failure."""
 
     def __init__(self, connection: Connection, target: Target, nursery: trio.Nursery) -> None:
         self._connection = connection
-        self._caller = Caller(connection, target.to_open(pb.TunnelOpen.TCP))
-        self._carrier = Carrier(nursery, self._on_done)
+        request = target.to_open(pb.TunnelOpen.TCP)
+        self._caller = Caller(connection, request)
+        self._carrier = Carrier(nursery, self._on_done, self._on_failed_open)
+        self._explainer = Explainer(connection, request)
+        self._protocol = target.protocol
+        # The sockets whose open has failed, until they are closed.
+        self._failed: set[socket.socket] = set()
+        self._should_look_up = False
         self._nursery = nursery
         self._where = {"target": target.topic, "hint": target.remote_hint}
         self._throttle = Throttle(burst=20)
         # Each event is set once its socket has a tunnel, or has been closed.
         self._waiting: dict[socket.socket, trio.Event] = {}
+        if not self._protocol:
+            nursery.start_soon(self._learn_protocol, 0)
 
     def serve(self, sock: socket.socket) -> None:
+        if self._should_look_up:
+            self._should_look_up = False
+            self._nursery.start_soon(self._learn_protocol, LOOKUP_SECONDS)
         if session := self._connection.session:
             self._carrier.carry(self._caller.open(session), sock)
         else:
@@ -95,21 +112,64 @@ class _Forwarder:
     def _on_done(self, tunnel: Tunnel) -> None:
         log_close(self._throttle, "tunnel failed", tunnel.failure, **self._where)
 
+    async def _learn_protocol(self, pause: float) -> None:
+        """Ahead of need: once the service or the gateway is gone, nobody can tell."""
+        await self._connection.wait_session()
+        await self._explainer.look_up()
+        await trio.sleep(pause)
+        self._should_look_up = not self._explainer.is_informed
+
+    def _on_failed_open(self, tunnel: Tunnel, sock: socket.socket) -> bool:
+        assert tunnel.failure
+        if len(self._failed) >= MAX_ERROR_REPLIES:
+            return False
+        self._failed.add(sock)
+        self._nursery.start_soon(self._explain_failed_open, tunnel, sock)
+        return True
+
+    async def _explain_failed_open(self, tunnel: Tunnel, sock: socket.socket) -> None:
+        close, taken = tunnel.failure, tunnel.endpoint.counts().sent
+        assert close
+        try:
+            try:
+                close = await self._explainer.explain(close)
+            finally:
+                log_close(self._throttle, "tunnel failed", close, **self._where)
+            await self._reply(sock, close, taken, refused=tunnel.refused)
+        finally:
+            self._failed.remove(sock)
+            sock.close()
+
+    async def _reply(
+        self, sock: socket.socket, close: closes.Close, taken: int, *, refused: bool
+    ) -> None:
+        if not (self._protocol or self._explainer.is_informed):
+            await self._explainer.look_up()
+        protocol = self._protocol or self._explainer.protocol
+        # An error tells a Redis client that its command did not run, which only a refusal shows.
+        if protocol in DATABASE_PROTOCOLS and (refused or not taken or protocol != "redis"):
+            await send_error_reply(sock, protocol, close, taken)
+
     def _busy_tunnels(self) -> list[Tunnel]:
         pairs = self._carrier.sockets.items()
         return [one for one, sock in pairs if not one.failure and _has_more_to_send(one, sock)]
 
     async def _serve_later(self, sock: socket.socket) -> None:
-        try:
-            with ExitStack() as on_failure:
-                on_failure.enter_context(sock)
+        with ExitStack() as on_failure:
+            on_failure.enter_context(sock)
+            try:
                 self._carrier.carry(self._caller.open(await self._caller.get_session()), sock)
                 on_failure.pop_all()
-        except TunnelplaneError as error:
-            fields = self._where | {"cause": error.cause, "remedy": error.remedy}
-            self._throttle(log.warning, "tunnel failed", **fields)
-        finally:
-            self._waiting.pop(sock).set()
+                return
+            except TunnelplaneError as error:
+                close = closes.error(error.cause, error.remedy)
+            finally:
+                self._waiting.pop(sock).set()
+            log_close(self._throttle, "tunnel failed", close, **self._where)
+            if len(self._failed) < MAX_ERROR_REPLIES:
+                self._failed.add(sock)
+                on_failure.callback(self._failed.remove, sock)
+                await self._reply(sock, close, 0, refused=True)
 
 
 def _has_more_to_send(tunnel: Tunnel, sock: socket.socket) -> bool:

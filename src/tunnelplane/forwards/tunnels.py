@@ -1,7 +1,8 @@
 """The caller's end of a tunnel: opening it, and resuming it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Final
 
 import trio
@@ -10,15 +11,19 @@ from tunnelplane.core.connection import Connection
 from tunnelplane.core.session import Session
 from tunnelplane.core.stats import Labels
 from tunnelplane.core.tunnel import GAVE_UP, OPENING, SUSPENDED, State, Tunnel, tunnel_options
+from tunnelplane.forwards.explainer import Explainer
+from tunnelplane.forwards.refusals import Refusals
 from tunnelplane.forwards.resumer import Resumer
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import TunnelplaneError
+from tunnelplane.wire.features import Feature
 from tunnelplane.wire.limits import MAX_HINT_BYTES, MAX_STICKY_KEY_BYTES
 from tunnelplane.wire.topics import parse_topic
 
 # Longer than a terminator's own limit on a dial.
 OPEN_SECONDS: Final = 30.0
+_OPEN_AGAIN: Final = Feature.OPEN_AGAIN
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +36,11 @@ class Target:
     grant: str = ""
     subject: str = ""  # TYPE:ID
     sticky: str = ""
+    _: KW_ONLY
+    # What a TCP listener's clients speak, where the service's catalog should not decide.
+    protocol: str = ""
+    # Whether a request whose dial failed is sent to another instance. A tunnel always is.
+    retry_dial: bool = False
 
     def __post_init__(self) -> None:
         parse_topic(self.topic, wildcard=True)
@@ -42,6 +52,11 @@ class Target:
             raise ValueError("a grant and a subject go together: give both, or neither")
         if self.subject and not all(self.subject.partition(":")):
             raise ValueError(f"{self.subject!r} is not a subject: write TYPE:ID, as in user:u42")
+
+    @property
+    def has_instances(self) -> bool:
+        """Whether it is a bare `sv::NAME`, for which the gateway picks an instance."""
+        return parse_topic(self.topic, wildcard=True).is_wildcard
 
     @property
     def authorization(self) -> pb.AuthorizationContext | None:
@@ -61,11 +76,15 @@ class Target:
             backend_name=self.backend,
             authorization=self.authorization,
             sticky_key=self.sticky,
+            opens_again=self.has_instances,
         )
 
 
 class Caller:
-    """The caller's role in the tunnels that are opened with one request: opening and resuming."""
+    """The caller's role in the tunnels that are opened with one request.
+
+    It opens them, opens again at another instance after a refusal, and resumes them.
+    """
 
     def __init__(
         self, connection: Connection, request: pb.TunnelOpen, idle_timeout: float = math.inf
@@ -77,6 +96,11 @@ class Caller:
         self._idle_timeout = idle_timeout
         # A tunnel is here from the first time that it is suspended.
         self._resumers: dict[Tunnel, Resumer] = {}
+        # A tunnel is here while it is being opened again.
+        self._refusals: dict[Tunnel, Refusals] = {}
+        # Called when a tunnel has been opened again.
+        self.on_reopen: Callable[[Tunnel], None] = lambda tunnel: None
+        self._opens_again = request.opens_again
 
     async def get_session(self) -> Session:
         """The session on which to open. Having none counts as a failed open."""
@@ -87,16 +111,21 @@ class Caller:
             self._connection.context.stats.count_open(self.labels, result)
             raise
 
+    def may_open_again(self, session: Session) -> bool:
+        return self._opens_again and _OPEN_AGAIN in session.features
+
     def open(self, session: Session) -> Tunnel:
         """Send an open. The tunnel can be written to at once."""
         context = self._connection.context
         resumable = session.extended and context.resume_grace > 0
         refusal = context.why_full(session, "", reserves=self.labels.protocol != "udp")
+        # Until the accept, early bytes are kept for another instance.
+        retains = resumable or self.may_open_again(session)
         tunnel = Tunnel(
             context,
             session,
             session.new_id(),
-            tunnel_options(self.labels.protocol == "udp", session.extended, resumable),
+            tunnel_options(self.labels.protocol == "udp", session.extended, retains),
             self.labels,
             self,
             idle_timeout=self._idle_timeout,
@@ -121,7 +150,25 @@ class Caller:
             self._connection.context.stats.open_seconds.observe(seconds)
             tunnel.mark_open(message.tunnel_accept)
 
+    def on_refusal(self, tunnel: Tunnel, close: closes.Close) -> closes.Close | None:
+        refusals, session = self._refusals.get(tunnel) or Refusals(), self._connection.session
+        can_go_on = session and self.may_open_again(session) and not tunnel.endpoint.end
+        if not (session and can_go_on and refusals.add(close)):
+            return refusals.most_telling(close)
+        self._refusals[tunnel] = refusals
+        message = pb.UpstreamMessage(tunnel_open=self._request)
+        request = message.tunnel_open
+        request.tunnel_id = session.new_id()
+        request.resumable = self._connection.context.resume_grace > 0
+        request.tried_instances.extend(refusals.instances)
+        session.send(message)
+        tunnel.reopen(session, request.tunnel_id, OPEN_SECONDS)
+        self.on_reopen(tunnel)
+        return None
+
     def on_move(self, tunnel: Tunnel, previous: State) -> None:
+        if self._refusals:
+            self._refusals.pop(tunnel, None)
         if tunnel.state is SUSPENDED and tunnel not in self._resumers:
             self._resumers[tunnel] = Resumer(self._connection, tunnel, self._request)
         if resumer := self._resumers.get(tunnel):
@@ -146,7 +193,7 @@ async def open_tunnel(connection: Connection, request: pb.TunnelOpen) -> Tunnel:
     try:
         await tunnel.wait_while(OPENING)
         if tunnel.failure and not tunnel.accept:
-            raise tunnel.failure.to_error()
+            raise (await Explainer(connection, request).explain(tunnel.failure)).to_error()
     except BaseException:
         tunnel.reset(GAVE_UP)
         raise

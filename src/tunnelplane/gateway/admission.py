@@ -21,7 +21,13 @@ from tunnelplane.wire.closes import PROTOCOL_NAMES, Close, CloseKind
 from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.http.identity import stamp_identity
 from tunnelplane.wire.http.paths import check_method
-from tunnelplane.wire.limits import KIB, MAX_HINT_BYTES, MAX_ID_BYTES, MAX_STICKY_KEY_BYTES
+from tunnelplane.wire.limits import (
+    KIB,
+    MAX_HINT_BYTES,
+    MAX_ID_BYTES,
+    MAX_INSTANCES_TRIED,
+    MAX_STICKY_KEY_BYTES,
+)
 from tunnelplane.wire.topics import parse_topic
 
 WIRE_PREFIX: Final = "_aether/wire/"
@@ -44,6 +50,8 @@ class Opening(msgspec.Struct):
     # The payload of `message`, and its encoded size.
     head: pb.TunnelOpen | pb.ProxyHttpRequest
     size: int
+    # The instances that have refused it. None if its caller would not open again.
+    tried: tuple[str, ...] | None = None
 
 
 def check_form(opening: Opening, quotas: ProxyQuotas) -> None:
@@ -76,6 +84,8 @@ def check_form(opening: Opening, quotas: ProxyQuotas) -> None:
         raise _invalid(f"backend_name is longer than {MAX_HINT_BYTES} bytes", "shorten it")
     if len(head.sticky_key.encode()) > MAX_STICKY_KEY_BYTES:
         raise _invalid(f"the sticky key is longer than {MAX_STICKY_KEY_BYTES} bytes", "shorten it")
+    if head.opens_again and len(head.tried_instances) >= MAX_INSTANCES_TRIED:
+        raise _invalid(f"{MAX_INSTANCES_TRIED} instances have been tried", "try again later")
     if (depth := head.proxy_chain_depth) >= (cap := quotas.max_chain_depth):
         cause = f"proxy_chain_depth_exceeded: inbound={depth} cap={cap}"
         remedy = "look for a loop of proxies, or raise quotas.proxy.max_chain_depth"
@@ -139,6 +149,7 @@ class _Search:
             resumes=action.resumes,
             owner=caller.key_name,
             sticky_key=opening.head.sticky_key,
+            tried=opening.tried or (),
         )
 
     def _allows(self, instance: str) -> bool:
@@ -162,6 +173,8 @@ class _Search:
             when = f"in {math.ceil(seconds)} s" if seconds else "later"
             remedy = f"try again {when}, or change compliance.{key}"
             raise Refused(closes.unavailable(f"{instance} {cause}", remedy))
+        if self._opening.tried:
+            raise Refused(closes.none_left())
         if self._denial and not self._permits:
             raise Refused(self._denial)
         cause = f"no healthy {self._target} instances available"
@@ -184,6 +197,9 @@ def admit(
     head.DiscardUnknownFields()
     head.ClearField("relayed_sdk")
     head.ClearField("sticky_key")
+    head.opens_again = False
+    if opening.tried:
+        head.ClearField("tried_instances")
     head.proxy_chain_depth += 1
     permit.stamp(head, caller_extended=opening.caller_extended)
     if isinstance(head, pb.TunnelOpen):

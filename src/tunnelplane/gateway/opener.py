@@ -22,6 +22,7 @@ from tunnelplane.gateway.recovery_waits import RecoveryWaits
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_details import SessionDetails
 from tunnelplane.gateway.session_table import SessionTable
+from tunnelplane.gateway.slow_opens import SlowOpens
 from tunnelplane.gateway.translation.requests import RequestTranslator, error_response
 from tunnelplane.gateway.translation.translator import By, EndInfo, Translator
 from tunnelplane.gateway.translation.tunnels import TunnelTranslator
@@ -57,6 +58,7 @@ class Opener:
     _metrics: GatewayMetrics
     _reporter: Reporter
     _waits: RecoveryWaits
+    _slow_opens: SlowOpens
 
     def __post_init__(self) -> None:
         self._legs = self._tunnels.legs
@@ -86,7 +88,9 @@ class Opener:
 
         wire_id = f"{self._wire_prefix}{next(self._wire_numbers):010x}"
         opening = Opening(session.principal, caller.extended, action, wire_id, message, head, size)
-        side = CallerSide(session, action, self._legs.now())
+        if head.opens_again and not action.resumes:
+            opening.tried = tuple(head.tried_instances)
+        side = CallerSide(session, action, self._legs.now(), tried=opening.tried)
         policy, quotas = self._in_force.policy, self._in_force.config.quotas.proxy
         try:
             admission.check_form(opening, quotas)
@@ -208,6 +212,8 @@ class Opener:
         details = OpenDetails(caller.topic, caller.extended, holder.session_id, protocol)
         leg.pass_open(details, opening.message, opening.size)
         tunnel.catch_up()
+        if side.tried:
+            self._slow_opens.hurry(tunnel, side)
 
 
 def _why_busy(side: CallerSide) -> Close | None:

@@ -45,6 +45,7 @@ from tunnelplane.gateway.policy import LoginRefused, Policy, RevokedKeys
 from tunnelplane.gateway.recovery_waits import RecoveryWaits
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
+from tunnelplane.gateway.slow_opens import SlowOpens
 from tunnelplane.gateway.tunnel_table import TunnelTable
 from tunnelplane.logs import get_logger
 from tunnelplane.net.nurseries import open_background
@@ -110,10 +111,13 @@ class Gateway:
         self.sessions = sessions = SessionTable(id, registry, calls)
         self.memory = memory = Memory(pump, config.quotas)
         self.tunnels = tunnels = TunnelTable(
-            in_force, self.legs, memory, balancer, metrics, reporter
+            in_force, self.legs, memory, balancer, metrics, reporter, sessions
         )
+        self._slow_opens = slow = SlowOpens(in_force, sessions, tunnels, balancer)
         waits = RecoveryWaits(in_force, registry)
-        opener = Opener(id, in_force, sessions, tunnels, balancer, audit, metrics, reporter, waits)
+        opener = Opener(
+            id, in_force, sessions, tunnels, balancer, audit, metrics, reporter, waits, slow
+        )
         messages = Messages(in_force, broker, registry, sessions, audit, reporter)
         router.on(Open, opener.take_remote_open)
         router.on(SessionMessage, messages.deliver)
@@ -322,6 +326,7 @@ class Gateway:
             self.tunnels.tick()
             self._catalogs.tick()
             self.memory.tick()
+            self._slow_opens.tick()
             self._balancer.guards.prune(trio.current_time())
 
 

@@ -63,6 +63,8 @@ class CallerSide(msgspec.Struct):
     permit: Permit | None = None
     pin: Pin | None = None
     backend: str = ""
+    # As in `Opening`.
+    tried: tuple[str, ...] | None = None
 
 
 class TunnelOwner(Protocol):
@@ -75,6 +77,9 @@ class TunnelOwner(Protocol):
 
     def on_fault(self, tunnel: "Tunnel") -> None:
         """Handling it has raised the present exception."""
+
+    def may_open_again(self, side: CallerSide) -> bool:
+        """Whether its caller would try another instance, and there may be one."""
 
     def on_end(self, tunnel: "Tunnel", outcome: Outcome | None) -> None:
         """It is now FLUSHING. Only the caller's gateway has an outcome."""
@@ -281,8 +286,18 @@ class Tunnel:
             self._move_to(State.OPEN)
             self.caller_side.backend = message.tunnel_accept.backend_name[:MAX_HINT_BYTES]
             self._owner.on_answer(self.caller_side, message.proxy_http_response.status_code)
+        elif self.state is State.OPENING and self.caller_side and leg.is_caller:
+            self._name_refuser(self.caller_side, kind, message)
         if ending := self.translator.deliver(leg, kind, message):
             self.close(leg, *ending)
+
+    def _name_refuser(self, side: CallerSide, kind: str, message: pb.UpstreamMessage) -> None:
+        """Only this gateway may tell its caller to leave an instance out."""
+        if kind in ("tunnel_close", "proxy_http_response"):
+            is_close = kind == "tunnel_close"
+            refusal = message.tunnel_close if is_close else message.proxy_http_response.error
+            goes_on = refusal.nothing_written and self._owner.may_open_again(side)
+            refusal.refused_by = self.translator.terminator.topic if goes_on else ""
 
     def route_allowance(self) -> int | None:
         if self._orders:

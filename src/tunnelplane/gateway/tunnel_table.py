@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Final
 
@@ -16,9 +16,11 @@ from tunnelplane.gateway.memory import Memory
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Refused
+from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.gateway.translation.translator import Translator
 from tunnelplane.gateway.tunnel import CallerSide, Tunnel
 from tunnelplane.wire.closes import CloseKind
+from tunnelplane.wire.limits import MAX_INSTANCES_TRIED
 
 # The pump does not report that an outlet has emptied, so a drain has to look.
 _FLUSH_POLL_SECONDS: Final = 0.02
@@ -39,9 +41,11 @@ class TunnelTable:
     _balancer: Balancer
     _metrics: GatewayMetrics
     _reporter: Reporter
+    _sessions: SessionTable
 
     def __post_init__(self) -> None:
         self._live: set[Tunnel] = set()
+        # In the order of their starts.
         self._started: dict[str, Tunnel] = {}
         # Those with a deadline, or under a grant that expires.
         self._timed: set[Tunnel] = set()
@@ -57,6 +61,10 @@ class TunnelTable:
     def started(self) -> Mapping[str, Tunnel]:
         """Our callers' tunnels that are OPENING or OPEN, by wire id."""
         return self._started
+
+    def newest_first(self) -> Iterator[Tunnel]:
+        """Those of `started`. None may start or end while this is read."""
+        return reversed(self._started.values())
 
     def add(self, wire_id: str, translator: Translator, side: CallerSide | None) -> Tunnel:
         if len(self._flushing) >= self._sweep_at:
@@ -86,6 +94,15 @@ class TunnelTable:
 
     def on_fault(self, tunnel: Tunnel) -> None:
         self._metrics.faults.contain(tunnel.reset, GATEWAY_FAILED)
+
+    def may_open_again(self, side: CallerSide) -> bool:
+        if side.tried is None or side.pin is None or side.pin.instance == side.action.target:
+            return False
+        tried = (*side.tried, side.pin.instance)
+        local = self._sessions.instances_of(side.action.target)
+        return len(tried) < MAX_INSTANCES_TRIED and self._balancer.may_have_other(
+            side.action.wanted, tried, local
+        )
 
     def on_end(self, tunnel: Tunnel, outcome: Outcome | None) -> None:
         self._live.remove(tunnel)

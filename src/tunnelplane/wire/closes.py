@@ -22,6 +22,7 @@ Reason = pb.TunnelClose.Reason
 
 # A detail reads "CAUSE; to fix: REMEDY", so that the far end can log both.
 _REMEDY_MARK: Final = "; to fix: "
+_NONE_LEFT: Final = "no other instance can take it"
 
 PROTOCOL_NAMES: Final = {
     pb.TunnelOpen.TCP: "tcp",
@@ -92,6 +93,10 @@ class Close(NamedTuple):
     remedy: str = ""
     # A link, gateway or broker has failed, so the ends may resume.
     path_lost: bool = False
+    # A terminator's refusal of an open, of which nothing was written to a backend.
+    nothing_written: bool = False
+    # The instance behind such a refusal, if the gateway may have another to try.
+    refused_by: str = ""
 
     @classmethod
     def from_message(cls, message: pb.TunnelClose) -> "Close":
@@ -101,15 +106,20 @@ class Close(NamedTuple):
             if text.startswith(kind.prefix) and text.endswith(kind.suffix):
                 break
         cause = text.removeprefix(kind.prefix).removesuffix(kind.suffix)
-        return cls(kind, cause, remedy, message.path_lost)
+        return cls(
+            kind, cause, remedy, message.path_lost, message.nothing_written, message.refused_by
+        )
 
     def to_message(self, tunnel_id: str) -> pb.TunnelClose:
-        return pb.TunnelClose(
+        message = pb.TunnelClose(
             tunnel_id=tunnel_id,
             reason=self.kind.reason,
             detail=self.detail,
             path_lost=self.path_lost,
         )
+        if self.nothing_written:
+            message.nothing_written, message.refused_by = True, self.refused_by
+        return message
 
     @property
     def text(self) -> str:
@@ -123,6 +133,15 @@ class Close(NamedTuple):
     @property
     def is_normal(self) -> bool:
         return self.kind is _NORMAL_KIND
+
+    @property
+    def is_refusal(self) -> bool:
+        """Whether its kind is one that answers an open. A reset may follow a backend's work."""
+        return self.kind.error_type is not TunnelResetError and not self.path_lost
+
+    @property
+    def is_none_left(self) -> bool:
+        return self.kind is CloseKind.UNAVAILABLE and self.cause == _NONE_LEFT
 
     @property
     def reason_name(self) -> str:
@@ -148,6 +167,11 @@ def denied(cause: str, remedy: str) -> Close:
 
 def unavailable(cause: str, remedy: str) -> Close:
     return Close(CloseKind.UNAVAILABLE, cause, remedy)
+
+
+def none_left() -> Close:
+    """A gateway's answer to an open that the instances which offer it have all refused."""
+    return Close(CloseKind.UNAVAILABLE, _NONE_LEFT, "see why the last one refused it")
 
 
 def no_such_kind(kind: str) -> Close:

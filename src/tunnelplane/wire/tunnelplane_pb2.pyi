@@ -1438,15 +1438,19 @@ class GiveUpDial(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     TUNNEL_ID_FIELD_NUMBER: _builtins.int
+    AFTER_MS_FIELD_NUMBER: _builtins.int
     tunnel_id: _builtins.str
+    after_ms: _builtins.int
+    """From the start of the dial."""
     def __init__(
         self,
         *,
         tunnel_id: _builtins.str = ...,
+        after_ms: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["tunnel_id", b"tunnel_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_ms", b"after_ms", "tunnel_id", b"tunnel_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

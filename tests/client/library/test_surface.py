@@ -15,7 +15,7 @@ from testbed.processes import run
 from testbed.sockets import closed_port
 
 TUNNEL = "backend grant remote_hint sticky subject"
-REQUEST = "backend body follow_redirects grant headers max_bytes sticky subject timeout"
+REQUEST = "backend body follow_redirects grant headers max_bytes retry_dial sticky subject timeout"
 CALLS = {
     "connect": "gateway api_key api_key_file ca cert cert_key identity insecure keepalive"
     " resume_grace every_gateway profile",

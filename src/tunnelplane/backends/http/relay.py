@@ -9,6 +9,7 @@ from tunnelplane.backends.http.origin import Origin
 from tunnelplane.backends.http.reply import Reply
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.http.errors import ProxyError, unwritten
 from tunnelplane.wire.http.headers import Fields, content_length
 from tunnelplane.wire.http.messages import Body, BodyStream, RequestHead, ResponseHead, has_body
 from tunnelplane.wire.http.writer import WEBSOCKET, BodyWriter
@@ -36,6 +37,7 @@ class BackendRequest:
         self._chain_run = chain_run
         self._request = request
         self._reply = reply
+        self._has_written = False
         self._origin = origin
         self._limits = Limits(request, origin.backend, reply.scope)
         # A request that we made ourselves would pass no stage, so the caller must make it.
@@ -86,7 +88,11 @@ class BackendRequest:
         length = _length(head, body)
         self._limits.check_request(length or 0)
         start = self._origin.encode_request(head, length, self._hop_fields())
-        connection = await self._origin.pool.take()
+        try:
+            connection = await self._origin.pool.take()
+        except ProxyError as error:
+            raise (error if self._has_written else unwritten(error)) from None
+        self._has_written = True
         try:
             if isinstance(body, bytes) and len(body) <= MAX_FRAME_BYTES:
                 await connection.send(start + body, last=True)

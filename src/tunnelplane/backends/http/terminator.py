@@ -14,7 +14,7 @@ from tunnelplane.core.session import Session
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.http.errors import Kind, ProxyError, failure, failure_from_close
+from tunnelplane.wire.http.errors import Kind, ProxyError, failure, failure_from_close, unwritten
 from tunnelplane.wire.http.identity import backend_fields
 from tunnelplane.wire.http.messages import RequestHead
 from tunnelplane.wire.http.paths import check_method, parse_target
@@ -74,7 +74,7 @@ class HttpTerminator:
             reply.release(failure(Kind.SIDECAR_UNAVAILABLE, full.cause, full.remedy))
             return
         if refusal := refusal or (_FULL if self.in_flight >= MAX_REQUESTS else None):
-            error = failure(Kind.SIDECAR_UNAVAILABLE, refusal.cause, refusal.remedy)
+            error = unwritten(failure(Kind.SIDECAR_UNAVAILABLE, refusal.cause, refusal.remedy))
             self._report(request, reply, error)
             reply.release(_STOPPED)
         else:

@@ -37,6 +37,7 @@ class RequestOptions(TypedDict, total=False):
     timeout: float | None
     max_bytes: int | None
     follow_redirects: bool
+    retry_dial: bool
 
 
 class StreamOptions(RequestOptions, total=False):
@@ -173,7 +174,9 @@ async def _upload(
 def _template(topic: str, options: RequestOptions) -> pb.ProxyHttpRequest:
     backend, grant = options.get("backend", ""), options.get("grant", "")
     subject, sticky = options.get("subject", ""), options.get("sticky", "")
-    template = template_for(Target(topic, "", backend, grant, subject, sticky))
+    retry_dial = options.get("retry_dial", False)
+    target = Target(topic, "", backend, grant, subject, sticky, retry_dial=retry_dial)
+    template = template_for(target)
     timeout = options.get("timeout", DEFAULT_TIMEOUT_SECONDS)
     template.timeout_ms = wire_limit("timeout", timeout, 1000)
     template.max_response_body_bytes = wire_limit("max_bytes", options.get("max_bytes"))

@@ -10,11 +10,18 @@ from tunnelplane.core.context import Context
 from tunnelplane.core.http_exchange import HttpExchange
 from tunnelplane.core.pump import EndpointOptions, Framing
 from tunnelplane.core.session import Session
+from tunnelplane.forwards.refusals import Refusals
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import DeniedError, TunnelplaneError
-from tunnelplane.wire.http.errors import Kind, ProxyError, failure
+from tunnelplane.wire.http.errors import (
+    Kind,
+    ProxyError,
+    failure,
+    failure_from_close,
+    failure_from_message,
+)
 from tunnelplane.wire.http.headers import (
     Fields,
     check_fields,
@@ -77,10 +84,12 @@ class CallerRequest(HttpExchange):
             # Behind Aether's gateway, the terminator may be one that cannot stream.
             request.stream_response_indefinitely = False
         if body is None:
-            request.body_chunked = True
+            # A body that streams is not kept, and so cannot be sent again.
+            request.body_chunked, request.opens_again = True, False
             self.open_channel()
         else:
             request.body = body
+        self._again = (message, Refusals()) if request.opens_again else None
         self.send_message(message)
 
     async def upload(self, data: bytes | memoryview) -> bool:
@@ -144,11 +153,30 @@ class CallerRequest(HttpExchange):
             self._take_head(message.proxy_http_response)
         elif message.HasField("proxy_http_body_chunk") and not self._answered.is_set():
             self.release(_OVERTAKEN)
+        elif self._again and message.proxy_http_response.HasField("error"):
+            self._take_refusal(message.proxy_http_response.error, *self._again)
         else:
             super().on_message(message)
 
+    def _take_refusal(
+        self, wire_error: pb.ProxyError, message: pb.UpstreamMessage, refusals: Refusals
+    ) -> None:
+        error = failure_from_message(wire_error)
+        close = error.to_close()._replace(
+            nothing_written=wire_error.nothing_written, refused_by=wire_error.refused_by
+        )
+        if refusals.add(close):
+            self.start_again()
+            request = message.proxy_http_request
+            request.request_id, request.tried_instances[:] = self.id, refusals.instances
+            self.send_message(message)
+        elif close.is_none_left:
+            self.fail(failure_from_close(refusals.most_telling(close)))
+        else:
+            self.fail(error)
+
     def _take_head(self, response: pb.ProxyHttpResponse) -> None:
-        self._response = response
+        self._response, self._again = response, None
         if response.body_chunked:
             self.inline = None
             self.open_channel()
@@ -190,6 +218,7 @@ def template_for(target: Target) -> pb.ProxyHttpRequest:
         backend_name=backend,
         authorization=target.authorization,
         sticky_key=target.sticky,
+        opens_again=target.retry_dial and target.has_instances,
     )
 
 

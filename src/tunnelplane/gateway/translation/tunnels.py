@@ -145,6 +145,10 @@ class TunnelTranslator:
                 leg.outlet.send(opening.SerializeToString())
             case "tunnel_accept" if self.caller.extended:
                 _send_accept(leg, message.tunnel_accept)
+            case "give_up_dial":
+                message.give_up_dial.tunnel_id = leg.id
+                order = pb.DownstreamMessage(give_up_dial=message.give_up_dial)
+                leg.outlet.send(order.SerializeToString())
             case "tunnel_close":
                 return LegClose(Close.from_message(message.tunnel_close), By.FAR_SIDE)
             case "tunnel_data" if leg.is_caller:

@@ -27,10 +27,13 @@ class ProxyError(TunnelplaneError):
 
     # The name of the wire's kind, such as `TIMEOUT`.
     kind = "UPSTREAM_RESET"
+    # Set by a terminator that has written none of the request to a backend.
+    _nothing_written = False
 
     def to_response(self, request_id: str) -> pb.ProxyHttpResponse:
         message = str(self)[:MAX_DETAIL_CHARS]
         error = pb.ProxyError(kind=Kind.Value(self.kind), message=message)
+        error.nothing_written = self._nothing_written
         return pb.ProxyHttpResponse(request_id=request_id, error=error)
 
     def to_close(self) -> Close:
@@ -62,6 +65,12 @@ def failure(kind: Kind.ValueType, cause: str, remedy: str = "") -> ProxyError:
     # Two SDKs take UNKNOWN for success, so it is never passed on.
     if kind != Kind.UNKNOWN and kind in Kind.values():
         error.kind = Kind.Name(kind)
+    return error
+
+
+def unwritten(error: ProxyError) -> ProxyError:
+    """Mark a refusal after which the caller may send the request to another instance."""
+    error._nothing_written = True
     return error
 
 
