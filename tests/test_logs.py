@@ -1,5 +1,8 @@
 import json
 import logging
+import os
+import subprocess
+import sys
 
 import pytest
 
@@ -69,3 +72,18 @@ def test_a_throttle_says_how_much_it_held_back():
     for number in range(6):
         throttle(lambda event, **fields: written.append(fields), "dropped", number=number)
     assert written == [{"number": 0}, {"number": 1}, {"number": 4, "held_back": 2}, {"number": 5}]
+
+
+def test_a_stderr_that_nobody_reads_loses_lines_and_holds_nothing_up():
+    program = """if True:
+        from tunnelplane import logs
+        logs.configure()
+        with logs.written_by_a_thread():
+            for _ in range(6000):
+                logs.get_logger("test").info("x" * 1000)
+            print(logs.dropped_lines())
+    """
+    reader, writer = os.pipe()
+    with open(reader, "rb"), open(writer, "wb") as stderr:
+        command = [sys.executable, "-c", program]
+        assert 0 < int(subprocess.check_output(command, stderr=stderr, timeout=60)) < 6000

@@ -10,8 +10,12 @@ import math
 import re
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from typing import ClassVar, TextIO
+
+from tunnelplane.log_queue import LogQueue
 
 ROOT = "tunnelplane"
 LEVELS = {
@@ -145,13 +149,53 @@ class _ConsoleFormatter(logging.Formatter):
         return "\n".join(lines)
 
 
+class _StderrHandler(logging.StreamHandler[TextIO]):
+    """The writer to stderr: at once, or through the queue while there is one."""
+
+    queue: ClassVar[LogQueue | None] = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self.queue is None:
+            super().emit(record)
+        else:
+            self.queue.put(self.encode(record))
+
+    def encode(self, record: logging.LogRecord) -> bytes:
+        return f"{self.format(record)}\n".encode(self.stream.encoding, "backslashreplace")
+
+
+def _loss_line(count: int) -> bytes:
+    fields = {"lines": count, "cause": "stderr was not read", "remedy": "read it faster"}
+    message = _LogMessage("log lines dropped", dict(fields))
+    record = logging.LogRecord(ROOT, logging.WARNING, "", 0, message, None, None)
+    handlers = logging.getLogger(ROOT).handlers
+    return b"".join(each.encode(record) for each in handlers if isinstance(each, _StderrHandler))
+
+
+@contextmanager
+def written_by_a_thread() -> Iterator[None]:
+    """During the block, logging never waits for stderr: lines queue up, and then are dropped."""
+    with suppress(AttributeError, OSError):  # A stderr with no descriptor cannot block.
+        _StderrHandler.queue = LogQueue(sys.stderr.fileno(), _loss_line)
+    try:
+        yield
+    finally:
+        queue, _StderrHandler.queue = _StderrHandler.queue, None
+        if queue:
+            queue.close()
+
+
+def dropped_lines() -> int:
+    return _StderrHandler.queue.dropped if _StderrHandler.queue else 0
+
+
 def configure(level: str = "info", format: str | None = None) -> None:
     """Send our logs to stderr, replacing any earlier choice.
 
     `format` is `json` or `console`. Without one, a terminal gets `console` and all else `json`.
     """
     console = format.lower() == "console" if format else sys.stderr.isatty()
-    handler = logging.StreamHandler(sys.stderr)
+    handler = _StderrHandler(sys.stderr)
     handler.setFormatter(_ConsoleFormatter() if console else _JsonFormatter())
     root = logging.getLogger(ROOT)
     root.handlers = [handler]

@@ -126,6 +126,21 @@ async def test_a_backends_last_words_come_before_its_reset(tmp_path, pump):
             await tunnel.receive()
 
 
+@pytest.mark.parametrize(
+    "claim", [{"protocol": "UDP"}, {"remote_hint": "x"}, {"backend_name": "x"}]
+)
+async def test_a_resume_that_claims_to_be_another_tunnel_is_refused(tmp_path, claim):
+    async with open_scene(tmp_path, "portable") as scene:
+        tunnel, backend = await scene.open()
+        resume = {"tunnel_id": "again", "session_token": tunnel.token, "resume": {"epoch": 1}}
+        opening = {"target_topic": "sv::db::one", **resume, **claim}
+        scene.caller.session.send(pb.UpstreamMessage(tunnel_open=opening))
+        [record] = await eventually(lambda: scene.plane.audit(operation="tunnel_resume_failed"))
+        assert "another protocol, hint or backend" in record["error_message"]
+        await tunnel.send_all(b"x")
+        assert await backend.receive_some() == b"x"
+
+
 async def test_a_resume_is_checked_against_the_hint_of_the_first_open(tmp_path):
     rule = {"from": "ag::*", "to": "sv::*", "tunnel_target": ["*::tcp db-*"]}
     settings = {"acl": [rule]}

@@ -2,8 +2,9 @@ import pytest
 
 from testbed.parts import eventually
 from tests.gateway.rig import CALLER, SERVICE, DistantRegistry, Reason, assert_carries, establish
-from tunnelplane.gateway import opener, session
+from tunnelplane.gateway import opener, outcomes
 from tunnelplane.gateway.audit.log import AuditLog
+from tunnelplane.logs import Logger
 from tunnelplane.wire import closes
 from tunnelplane.wire.limits import KIB
 
@@ -131,17 +132,26 @@ async def test_a_flood_of_opens_is_answered_but_cannot_fill_the_audit_log(rig, m
     node = await rig.start(registry=DistantRegistry)
     service = await node.connect(SERVICE)
     monkeypatch.setattr(opener, "MAX_DECIDING", 100)
-    monkeypatch.setattr(session, "AUDITED_REFUSAL_BURST", 50)
-    monkeypatch.setattr(session, "AUDITED_REFUSALS_PER_SECOND", 0)
+    monkeypatch.setattr(outcomes, "AUDITED_REFUSAL_BURST", 50)
+    monkeypatch.setattr(outcomes, "AUDITED_REFUSALS_PER_SECOND", 0)
     flooder, caller = await node.connect("ag::prod::flood::1"), await node.connect()
     wire_id = await establish(caller, service)
+    node.registry.hold()
     for number in range(1000):
-        flooder.open(str(number), "sv::absent")
+        flooder.open(str(number), "sv::absent::1")
+    await flooder.sync()
+    node.registry.answering.set()
     await assert_carries(caller, "t", service, wire_id)
     await flooder.until(lambda: len(flooder.inbox) == 1000)
     assert any("await their answer" in close.detail for _, close in flooder.inbox)
     await eventually(lambda: len(node.records("tunnel_open_failed")) == 50)
     assert node.metric("tunnelplane_gateway_unaudited_refusals_total") == 950
+    # A new session of the same key renews nothing, and another key loses nothing.
+    for client in (await node.connect("ag::prod::flood::2"), service):
+        client.open("again", "sv::absent")
+        await client.expect("tunnel_close")
+    await eventually(lambda: len(node.records("tunnel_open_failed")) == 51)
+    assert node.records("tunnel_open_failed")[-1]["key"] == "services"
 
 
 @pytest.mark.parametrize("detail", ["DIAL_FAILED: mine", "backend open failed: mine"])
@@ -158,7 +168,7 @@ async def test_a_callers_own_close_cools_no_instance_down(rig, detail):
 async def test_a_failure_inside_an_open_ends_that_tunnel_alone(node, caller, service, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(AuditLog, "started", None)
-        patch.setattr(opener.log, "exception", opener.log.error)
+        patch.setattr(Logger, "exception", Logger.error)
         caller.open()
         await caller.expect_close(Reason.ERROR, "the gateway has failed")
     await node.assert_holds_nothing()

@@ -133,7 +133,7 @@ class ManagedGateway:
                 )
 
             try:
-                self._apply(await _in_thread(read))
+                await self._apply(await _in_thread(read))
             except (ConfigError, StoreError) as error:
                 event = "cannot read the store: its last state stays in force"
                 self._throttle(log.error, event, cause=error.cause, remedy=error.remedy)
@@ -168,7 +168,7 @@ class ManagedGateway:
 
             # What is saved is applied and audited, even if the client has left.
             with trio.CancelScope(shield=True):
-                self._apply(await _in_thread(persist))
+                await self._apply(await _in_thread(persist))
                 record(results[0])
         return results[0], await self._tell_others()
 
@@ -185,9 +185,9 @@ class ManagedGateway:
             warnings.append(f"{_UNSHARED}, so the others may not get this: use PostgreSQL")
         return warnings
 
-    def _apply(self, state: AppliedConfig) -> None:
+    async def _apply(self, state: AppliedConfig) -> None:
         if state is not self.state:
-            self.gateway.apply(state.config)
+            await self.gateway.apply(state.config)
             self._adopt(state)
 
     def _adopt(self, state: AppliedConfig) -> None:

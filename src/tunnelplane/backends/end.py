@@ -27,6 +27,10 @@ def _lower_limit(configured: int, asked: int) -> int:
     return asked if asked > 0 and not 0 < configured < asked else max(configured, 0)
 
 
+def _asked(request: pb.TunnelOpen) -> tuple[int, str, str]:
+    return request.protocol, request.remote_hint, request.backend_name
+
+
 class TerminatorEnd:
     """The terminator's role in one tunnel, which takes the caller's data from the start.
 
@@ -49,6 +53,7 @@ class TerminatorEnd:
         stamp = request.stamp
         self._context = context
         self._choice = choice
+        self._asked = _asked(request)
         self._table = table
         self._workspace = stamp.workspace
         self._caller_extended = extended = stamp.caller_extended
@@ -138,6 +143,10 @@ class TerminatorEnd:
         if refusal := self._choice.check_scopes(request.stamp):
             tunnel.close(refusal)
             return refusal
+        if _asked(request) != self._asked:
+            # The gateway has audited it, and counts it, as what it claims to be.
+            cause = "the resume names another protocol, hint or backend than its open"
+            return closes.denied(cause, "repeat those of the open")
         self._epoch = request.resume.epoch
         # The caller may know of the loss before this end does.
         tunnel.suspend(SUPERSEDED)

@@ -2,6 +2,7 @@
 
 import gc
 import signal
+import sys
 from pathlib import Path
 
 import click
@@ -92,6 +93,8 @@ def command(
             managed.shut_down = shut_down if stop_exits else None
             # Objects made at start-up are never freed, so the garbage collector can skip them.
             gc.freeze()
+            # While a thread reads a long file, Trio waits this long after each system call.
+            sys.setswitchinterval(0.0005)
             await trio.sleep_forever()
 
     run(serve)

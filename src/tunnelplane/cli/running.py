@@ -9,8 +9,10 @@ from typing import Final, NoReturn
 
 import trio
 
+from tunnelplane import logs
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import describe, raise_descriptor_limit
+from tunnelplane.process_metrics import sample_loop_lag
 
 _SIGNALS: Final = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
@@ -79,7 +81,9 @@ class Lifecycle:
 def run(main: Callable[[Lifecycle], Awaitable[int | None]]) -> NoReturn:
     """Run `main` until it returns its exit status, or a signal stops it."""
     raise_descriptor_limit()
-    sys.exit(trio.run(_supervise, main))
+    with logs.written_by_a_thread():
+        status = trio.run(_supervise, main)
+    sys.exit(status)
 
 
 async def _supervise(main: Callable[[Lifecycle], Awaitable[int | None]]) -> int:
@@ -92,6 +96,7 @@ async def _supervise(main: Callable[[Lifecycle], Awaitable[int | None]]) -> int:
 
         async with open_background() as nursery:
             nursery.start_soon(watch)
+            nursery.start_soon(sample_loop_lag)
             return await main(lifecycle) or 0
     return lifecycle.status_when_stopped
 

@@ -38,6 +38,8 @@ MAX_GRANT_CHAIN = 16
 MAX_RECONNECT_WAIT_MS = 8000
 DEFAULT_MAX_CONNECTIONS = 10_000
 DEFAULT_MEMORY_BYTES = 512 * MIB
+DEFAULT_TUNNELS = 256
+DEFAULT_UDP_TUNNELS = 4096
 DEFAULT_STORE = "tunnelplane.db"
 
 
@@ -76,7 +78,9 @@ class Audit(Section, frozen=True, kw_only=True):
 
 
 class ProxyQuotas(Section, frozen=True, kw_only=True):
-    max_concurrent_tunnels_per_workspace: Positive = 256
+    max_concurrent_tunnels_per_workspace: Positive = DEFAULT_TUNNELS
+    # 0 counts them with the others.
+    max_concurrent_udp_tunnels_per_workspace: Annotated[int | None, integer(0)] = None
     max_request_body_bytes: Positive = 8 * MIB
     # 0 is no limit, as in Aether. A file's -1, which lifts a sidecar's limits, is read as 0.
     max_tunnel_bytes: Annotated[int, lambda text: max(0, integer(NO_LIMIT)(text))] = 0
@@ -90,6 +94,14 @@ class ProxyQuotas(Section, frozen=True, kw_only=True):
         """The room kept for a tunnel's first window: all of it, if the whole quota then fits."""
         share = self.max_caller_memory_bytes // self.max_concurrent_tunnels_per_workspace
         return min(INITIAL_WINDOW, share)
+
+    @property
+    def udp_quota(self) -> int:
+        """Whoever has chosen only the tunnel quota meant it for every tunnel."""
+        if self.max_concurrent_udp_tunnels_per_workspace is not None:
+            return self.max_concurrent_udp_tunnels_per_workspace
+        is_chosen = self.max_concurrent_tunnels_per_workspace != DEFAULT_TUNNELS
+        return 0 if is_chosen else DEFAULT_UDP_TUNNELS
 
 
 class Quotas(Section, frozen=True, kw_only=True):
@@ -150,6 +162,7 @@ def load_gateway_config(path: str | os.PathLike[str]) -> GatewayConfig:
     require_unique(document, ("grants",), "id", (grant.id for grant in config.grants))
     _check_grant_chains(document, config.grants)
     _check_admin(document, config.admin)
+    config = _note_explicit_tunnel_quota(document, config)
     if not isinstance(config.store, str):
         config = replace(config, store=document.directory / (config.store or DEFAULT_STORE))
     if config.session_bindings_file is None:
@@ -178,6 +191,17 @@ def _move_proxy_into_quotas(document: "Document") -> None:
         raise document.error(("proxy",), "means the same as quotas.proxy", "keep one of the two")
     if isinstance(document.root.value, dict) and (proxy := document.root.value.pop("proxy", None)):
         document.put(("quotas", "proxy"), proxy)
+
+
+def _note_explicit_tunnel_quota(document: "Document", config: GatewayConfig) -> GatewayConfig:
+    """A file that writes out the default has chosen it, which `udp_quota` cannot tell."""
+    written = document.find("quotas", "proxy", "max_concurrent_tunnels_per_workspace")
+    proxy = config.quotas.proxy
+    is_unset = proxy.max_concurrent_udp_tunnels_per_workspace is None
+    if not (written and written.value and is_unset and proxy.udp_quota):
+        return config
+    proxy = replace(proxy, max_concurrent_udp_tunnels_per_workspace=0)
+    return replace(config, quotas=replace(config.quotas, proxy=proxy))
 
 
 def _check_tls(document: "Document", tls: GatewayTls) -> None:

@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.stats import Labels, Stats
 from tunnelplane.net.proxies.pool import Dialler
+from tunnelplane.process_metrics import collect_process_metrics
 
 _PREFIX: Final = "tunnelplane_sidecar_"
 
@@ -43,6 +44,7 @@ class EndCollector(Collector):
         for labels, is_healthy in context.stats.backend_health.items():
             healthy.add_metric(labels, is_healthy)
         yield from (pump, connected, reconnects, resumes, faults, healthy)
+        yield from collect_process_metrics()
         yield from _outcomes(context.stats)
         yield from _traffic(context.stats)
         yield from _proxies(context.dialler)

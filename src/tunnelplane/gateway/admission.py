@@ -3,9 +3,10 @@
 Each function depends on its arguments alone, and refuses by raising Refused.
 """
 
+import hashlib
 import math
 import time
-from typing import Final
+from typing import Final, NamedTuple
 
 import msgspec
 
@@ -15,6 +16,7 @@ from tunnelplane.gateway.audit.log import AuditLog
 from tunnelplane.gateway.balancing.balancer import Balancer, Guarded, Pin, PinRequest
 from tunnelplane.gateway.balancing.instances import Instances
 from tunnelplane.gateway.policy import Action, Permit, Policy, Principal, Refused
+from tunnelplane.line_writer import Receipt
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import PROTOCOL_NAMES, Close, CloseKind
@@ -52,6 +54,23 @@ class Opening(msgspec.Struct):
     size: int
     # The instances that have refused it. None if its caller would not open again.
     tried: tuple[str, ...] | None = None
+
+
+class _Quota(NamedTuple):
+    """The count that a tunnel is part of, with its limit and that limit's key in the file."""
+
+    name: str
+    limit: int
+    key: str
+
+
+def _quota_for(opening: Opening, quotas: ProxyQuotas) -> _Quota:
+    workspace = opening.caller.workspace
+    if opening.action.verb == "udp" and (limit := quotas.udp_quota):
+        # No workspace has "::" in its name. To registries and terminators it is just one more.
+        return _Quota(f"{workspace}::udp", limit, "max_concurrent_udp_tunnels_per_workspace")
+    limit = quotas.max_concurrent_tunnels_per_workspace
+    return _Quota(workspace, limit, "max_concurrent_tunnels_per_workspace")
 
 
 def check_form(opening: Opening, quotas: ProxyQuotas) -> None:
@@ -105,7 +124,7 @@ def choose_nowait(
 ) -> tuple[Permit, Pin]:
     """`choose`, where no server must be asked. Else it raises trio.WouldBlock."""
     search = _Search(opening, policy, quotas)
-    return search.conclude(balancer.pin_nowait(search.pin_request(), local))
+    return search.conclude(balancer.pin_nowait(search.pin_request(), search.narrow(local)))
 
 
 async def choose(
@@ -118,7 +137,7 @@ async def choose(
     """Pin an instance that the caller may use. `local` holds this gateway's instances."""
     search = _Search(opening, policy, quotas)
     try:
-        return search.conclude(await balancer.pin(search.pin_request(), local))
+        return search.conclude(await balancer.pin(search.pin_request(), search.narrow(local)))
     except RegistryUnavailable as error:
         raise Refused(closes.unavailable(error.cause, error.remedy)) from None
 
@@ -126,15 +145,18 @@ async def choose(
 class _Search:
     """One search for an instance, which remembers what the policy said of each."""
 
-    __slots__ = ("_denial", "_limit", "_opening", "_permits", "_policy", "_target")
+    __slots__ = ("_denial", "_opening", "_permits", "_policy", "_quota", "_target")
 
     def __init__(self, opening: Opening, policy: Policy, quotas: ProxyQuotas) -> None:
         self._opening = opening
         self._policy = policy
-        self._limit = quotas.max_concurrent_tunnels_per_workspace
+        self._quota = _quota_for(opening, quotas)
         self._target = policy.check_target(opening.caller, opening.action, time.time())
         self._permits: dict[str, Permit] = {}
         self._denial: Close | None = None
+
+    def narrow(self, local: Instances) -> Instances:
+        return self._policy.narrow(self._opening.caller, self._opening.action, local)
 
     def pin_request(self) -> PinRequest:
         opening, caller, action = self._opening, self._opening.caller, self._opening.action
@@ -143,8 +165,8 @@ class _Search:
             action.target,
             self._target.is_wildcard,
             self._allows,
-            workspace=caller.workspace if action.kind == "tunnel" else None,
-            limit=self._limit,
+            workspace=self._quota.name if action.kind == "tunnel" else None,
+            limit=self._quota.limit,
             wanted=action.wanted,
             resumes=action.resumes,
             owner=caller.key_name,
@@ -166,8 +188,9 @@ class _Search:
         if isinstance(result, Pin):
             return self._permits[result.instance], result
         if result is PinRefusal.OVER_QUOTA:
-            remedy = "close some, or raise quotas.proxy.max_concurrent_tunnels_per_workspace"
-            raise Refused(closes.over_quota(f"workspace tunnel cap {self._limit} reached", remedy))
+            _, limit, key = self._quota
+            remedy = f"close some, or raise quotas.proxy.{key}"
+            raise Refused(closes.over_quota(f"workspace tunnel cap {limit} reached", remedy))
         if isinstance(result, Guarded):
             instance, (cause, key, seconds) = result
             when = f"in {math.ceil(seconds)} s" if seconds else "later"
@@ -187,7 +210,7 @@ def admit(
     terminator_extended: bool,
     config: GatewayConfig,
     audit: AuditLog,
-) -> None:
+) -> Receipt | None:
     """Make the last checks, stamp the message for its terminator, and write its audit record."""
     if not terminator_extended:
         permit.check_for_base_terminator()
@@ -204,20 +227,19 @@ def admit(
     permit.stamp(head, caller_extended=opening.caller_extended)
     if isinstance(head, pb.TunnelOpen):
         head.tunnel_id = opening.wire_id
-        head.stamp.workspace = permit.caller.workspace
-        head.stamp.max_tunnels = quotas.max_concurrent_tunnels_per_workspace
+        head.stamp.workspace, head.stamp.max_tunnels, _ = _quota_for(opening, quotas)
         # Our own count starts again at a resume. The terminator's does not.
         if (cap := quotas.max_tunnel_bytes) and not 0 < head.max_bytes <= cap:
             head.max_bytes = cap
-        audit.started(permit)
-        return
+        return audit.started(permit)
     head.request_id = opening.wire_id
+    head.stamp.key_tag = hashlib.sha256(permit.caller.key_hash.encode()).hexdigest()[:16]
     try:
         level = permit.access_level
         stamp_identity(head, permit.caller.topic, tenant=config.tenant_id, access_level=level)
     except ProxyError as error:
         raise Refused(error.to_close()) from None
-    audit.started(permit, body_size=len(head.body))
+    return audit.started(permit, body_size=len(head.body))
 
 
 def as_refusal(action: Action, close: Close) -> Close:

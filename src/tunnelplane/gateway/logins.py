@@ -258,6 +258,7 @@ class Login:
         ack.initial_connection_unix_ms = details.first_connected_ms
         ack.reconnection_count = details.reconnections
 
+        principal = self._logins.in_force.policy.recheck_session(principal)
         session = Session(
             self._link, self._stream, principal, init, nursery, sessions.remove, account
         )
@@ -310,7 +311,8 @@ class Login:
         in_force.policy.recheck_session(principal)
         if in_force.draining:
             raise LoginRefused(Code.UNAVAILABLE, "the gateway is shutting down", "use another one")
-        if len(self._logins.sessions) >= (limit := in_force.config.quotas.max_connections):
+        sessions, limit = self._logins.sessions, in_force.config.quotas.max_connections
+        if len(sessions) >= limit and not sessions.make_room_for(principal):
             cause = f"the gateway has its limit of {limit} sessions"
             raise LoginRefused(Code.RESOURCE_EXHAUSTED, cause, "raise quotas.max_connections")
 

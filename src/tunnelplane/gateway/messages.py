@@ -11,7 +11,7 @@ from tunnelplane.cluster.brokers import Broker
 from tunnelplane.cluster.envelopes import Note, SessionMessage, Undelivered
 from tunnelplane.cluster.registries import Registry, RegistryUnavailable
 from tunnelplane.core.pump import Framing
-from tunnelplane.gateway.audit.log import AuditLog
+from tunnelplane.gateway.audit.log import AuditLog, wait_written
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Action, LoginRefused, Refused
@@ -147,7 +147,10 @@ class Messages:
         # A session's messages outlast it, so they would outlast its key too.
         in_force.policy.recheck_session(session.principal)
         permit = in_force.policy.permit(session.principal, action, target, time.time())
-        self._audit.started(permit)
+        if receipt := self._audit.started(permit):
+            await wait_written(receipt)
+            in_force.policy.recheck_session(session.principal)
+            in_force.policy.recheck(permit, time.time())
         encoded = pb.DownstreamMessage(msg=permit.incoming_message(message)).SerializeToString()
         request_id = message.request_id[: 2 * MAX_ID_BYTES]
         note = Note(SessionMessage(holder.session_id, session.id, request_id, encoded))

@@ -12,7 +12,7 @@ import trio
 from tunnelplane.cluster.envelopes import Item, Open, OpenDetails
 from tunnelplane.gateway import admission
 from tunnelplane.gateway.admission import WIRE_PREFIX, Opening
-from tunnelplane.gateway.audit.log import AuditLog
+from tunnelplane.gateway.audit.log import AuditLog, check_written
 from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.metrics import GatewayMetrics
@@ -28,6 +28,7 @@ from tunnelplane.gateway.translation.translator import By, EndInfo, Translator
 from tunnelplane.gateway.translation.tunnels import TunnelTranslator
 from tunnelplane.gateway.tunnel import CallerSide, State, Tunnel
 from tunnelplane.gateway.tunnel_table import TunnelTable
+from tunnelplane.line_writer import Receipt
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import Close
@@ -187,13 +188,41 @@ class Opener:
     def _start(self, tunnel: Tunnel, side: CallerSide, opening: Opening) -> None:
         """Audit an open that has its pin, connect its legs, and pass it on."""
         assert side.permit is not None and side.pin is not None
-        holder, translator, leg = side.pin.holder, tunnel.translator, tunnel.first_leg
-        extended = SessionDetails.decode(holder.details).extended
+        extended = SessionDetails.decode(side.pin.holder.details).extended
+        config = self._in_force.config
         try:
-            admission.admit(opening, side.permit, extended, self._in_force.config, self._audit)
+            receipt = admission.admit(opening, side.permit, extended, config, self._audit)
         except Refused as refusal:
             _refuse_tunnel(tunnel, side.action, refusal.close)
             return
+        if receipt is None:
+            self._pass_on(tunnel, side, opening, extended)
+            return
+        # No task waits, so that opens go on in the order of their records.
+        tunnel.hold(len(receipt.line) + (0 if tunnel.queued else opening.size))
+        receipt.on_settled = lambda: self._on_audited(tunnel, side, opening, extended, receipt)
+
+    def _on_audited(
+        self, tunnel: Tunnel, side: CallerSide, opening: Opening, extended: bool, receipt: Receipt
+    ) -> None:
+        assert side.permit is not None
+        try:
+            check_written(receipt)
+            # A reload or an expiry may have come while the disk was slow.
+            self._in_force.policy.recheck_session(opening.caller)
+            side.permit = self._in_force.policy.recheck(side.permit, time.time())
+            if tunnel.state is State.DECIDING:
+                self._pass_on(tunnel, side, opening, extended)
+        except Refused as refusal:
+            _refuse_tunnel(tunnel, side.action, refusal.close)
+        except LoginRefused as refusal:
+            _refuse_tunnel(tunnel, side.action, closes.denied(refusal.cause, refusal.remedy))
+        except Exception:
+            self._tunnels.on_fault(tunnel)
+
+    def _pass_on(self, tunnel: Tunnel, side: CallerSide, opening: Opening, extended: bool) -> None:
+        assert side.pin is not None
+        holder, translator, leg = side.pin.holder, tunnel.translator, tunnel.first_leg
         terminator = self._sessions.find(holder.session_id)
         sdk = terminator.sdk if terminator else ""
         translator.set_terminator(EndInfo(side.pin.instance, extended, sdk))

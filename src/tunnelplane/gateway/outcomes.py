@@ -9,17 +9,23 @@ import msgspec
 import trio
 
 from tunnelplane.config.keys import hide_keys
+from tunnelplane.core.floods import Allowance
 from tunnelplane.gateway.audit.log import AuditLog
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.policy import Action, LoginRefused, Permit, Principal
+from tunnelplane.gateway.policy.cache import Cache
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.views import Denial
 from tunnelplane.logs import Throttle, clipped, get_logger
 from tunnelplane.wire.closes import Close, CloseKind
-from tunnelplane.wire.limits import MAX_DETAIL_CHARS
+from tunnelplane.wire.limits import KIB, MAX_DETAIL_CHARS
 
 log = get_logger(__name__)
 
+# Every refusal is answered. Past this rate for one key they are counted, and not audited.
+AUDITED_REFUSAL_BURST: Final = 2000
+AUDITED_REFUSALS_PER_SECOND: Final = 100
+_MAX_KEYS: Final = 16_384
 _RECENT_DENIALS: Final = 50
 _OPEN_RESULTS: Final = {
     CloseKind.QUOTA: "quota",
@@ -58,6 +64,7 @@ class Reporter:
         self._metrics = metrics
         self._audit = audit
         self._denials: deque[Denial] = deque(maxlen=_RECENT_DENIALS)
+        self._allowances = Cache[Allowance](_MAX_KEYS)
         self._refusal_throttle = Throttle(burst=20)
         self._login_throttle = Throttle(burst=20)
 
@@ -85,7 +92,7 @@ class Reporter:
         if action.kind != "message":
             other = "unavailable" if close.path_lost else "invalid"
             self._metrics.opens[action.protocol, _OPEN_RESULTS.get(close.kind, other)] += 1
-        if caller.audited_refusals.take(trio.current_time()):
+        if self._may_audit(caller.principal.key_name, action):
             self._audit.failed(caller.principal, action, close, outcome.permit)
         else:
             self._metrics.unaudited_refusals += 1
@@ -103,7 +110,7 @@ class Reporter:
         self, refusal: LoginRefused, principal: Principal | None, peer: str, *, audited: bool
     ) -> None:
         self._metrics.count_login(principal, refusal.status.code.name.lower())
-        if audited:
+        if audited and (principal is None or self._may_audit(principal.key_name)):
             self._audit.login_refused(refusal, peer)
         else:
             self._metrics.unaudited_refusals += 1
@@ -111,6 +118,18 @@ class Reporter:
         self._login_throttle(
             log.warning, "login refused", peer=peer, cause=refusal.cause, remedy=refusal.remedy
         )
+
+    def _may_audit(self, key: str, action: Action | None = None) -> bool:
+        if (allowance := self._allowances.get(key)) is None:
+            fresh = Allowance(AUDITED_REFUSAL_BURST, AUDITED_REFUSALS_PER_SECOND)
+            allowance = self._allowances.put(key, fresh)
+        if not allowance.take(trio.current_time()):
+            # A flood leaves no debt, which would keep the key's later refusals out of the log.
+            allowance.earn(1)
+            return False
+        # A long record counts as several.
+        allowance.earn(-(len(repr(action)) // KIB))
+        return True
 
     def _note_denial(self, caller: str, target: str, cause: str, remedy: str) -> None:
         texts = (caller, target[:MAX_DETAIL_CHARS], cause, remedy)

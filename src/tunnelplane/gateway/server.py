@@ -45,11 +45,13 @@ from tunnelplane.gateway.policy import LoginRefused, Policy, RevokedKeys
 from tunnelplane.gateway.recovery_waits import RecoveryWaits
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
+from tunnelplane.gateway.slices import for_each
 from tunnelplane.gateway.slow_opens import SlowOpens
 from tunnelplane.gateway.tunnel_table import TunnelTable
 from tunnelplane.logs import get_logger
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.net.sockets import listen
+from tunnelplane.process_metrics import collect_process_metrics
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import TunnelplaneError
@@ -89,6 +91,7 @@ class Gateway:
         self.id = id
         self.address = address
         self._dev = dev
+        self._applying = trio.Lock()
         self._pump = pump
         self._broker = broker
         self._registry = registry
@@ -203,7 +206,7 @@ class Gateway:
         """Apply all of a new file or, if any of it cannot be used, nothing. Says which."""
         try:
             config = await trio.to_thread.run_sync(read_config)
-            self.apply(config, read_files=True)
+            await self.apply(config, read_files=True)
         except ConfigError as error:
             self._metrics.reloads["failed"] += 1
             remedy = "correct the file and send SIGHUP again; until then the old one applies"
@@ -215,11 +218,15 @@ class Gateway:
         )
         return True
 
-    def apply(self, config: GatewayConfig, *, read_files: bool = False) -> None:
+    async def apply(self, config: GatewayConfig, *, read_files: bool = False) -> None:
         """Raises ConfigError, and then nothing has changed.
 
         Without `read_files` it cannot fail for a config whose addresses and paths are the same.
         """
+        async with self._applying:
+            await self._apply(config, read_files=read_files)
+
+    async def _apply(self, config: GatewayConfig, *, read_files: bool) -> None:
         tls = self._tls
         for key in _FIXED_KEYS:
             if attrgetter(key)(config) != attrgetter(key)(self.config):
@@ -230,8 +237,8 @@ class Gateway:
             if (tls is None) != (self._tls is None):
                 raise ConfigError("cannot be turned on or off in a reload", "restart", key="tls")
             _warn_if_expired(tls)
-        policy = Policy(config, dev=self._dev, revoked=self._revoked)
-        self._audit.use(config.audit.path)
+        policy = await self._make_policy(config)
+        await self._audit.use(config.audit.path)
         kept = {key.sha256 for key in config.keys}
         self._revoked.add({k.sha256: k.name for k in self.config.keys if k.sha256 not in kept})
         self._tls, self.links.tls = tls, tls and tls.context
@@ -240,12 +247,18 @@ class Gateway:
         self._balancer.configure(config)
         self.memory.configure(config.quotas)
         self._file_bindings.use(_bindings_file(config))
-        for session in self.sessions:
-            try:
-                policy.recheck_session(session.principal)
-            except LoginRefused as refusal:
-                session.reset(closes.denied(refusal.cause, refusal.remedy), refusal.status)
-        self.tunnels.recheck_all()
+        await for_each(self.sessions, self._recheck)
+        await self.tunnels.recheck_all()
+
+    async def _make_policy(self, config: GatewayConfig) -> Policy:
+        revoked = self._revoked
+        return await trio.to_thread.run_sync(lambda: Policy(config, dev=self._dev, revoked=revoked))
+
+    def _recheck(self, session: Session) -> None:
+        try:
+            session.principal = self._in_force.policy.recheck_session(session.principal)
+        except LoginRefused as refusal:
+            session.reset(closes.denied(refusal.cause, refusal.remedy), refusal.status)
 
     async def drain(self) -> None:
         """Take nothing new, send the clients away, and wait for their tunnels up to the limit."""
@@ -288,6 +301,7 @@ class Gateway:
         yield from self.legs.decisions.collect()
         yield from self._metrics.collect(session.principal for session in self.sessions)
         yield backend_health(self.sessions.backend_health())
+        yield from collect_process_metrics()
         yield from self._broker.collect()
         yield from self._registry.collect()
         pump = GaugeMetricFamily("tunnelplane_pump_info", "The pump in use.", labels=("pump",))
@@ -321,7 +335,9 @@ class Gateway:
             until_expiry = max(self._in_force.policy.stale_at - time.time(), _EXPIRY_SECONDS)
             await trio.sleep(min(_TICK_SECONDS, until_expiry))
             if self._in_force.policy.stale_at <= time.time():
-                self.apply(self.config)
+                # The config is read under the lock, so that an old one never follows a reload.
+                async with self._applying:
+                    await self._apply(self.config, read_files=False)
             self.links.tick()
             self.tunnels.tick()
             self._catalogs.tick()

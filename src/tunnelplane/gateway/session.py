@@ -8,7 +8,6 @@ from typing import Final, Protocol
 import trio
 
 from tunnelplane.core.faults import GATEWAY_FAILED
-from tunnelplane.core.floods import Allowance
 from tunnelplane.core.pump import Outlet, Stream
 from tunnelplane.gateway.links import ClientLink
 from tunnelplane.gateway.memory import StreamAccount
@@ -25,9 +24,6 @@ from tunnelplane.wire.limits import EXTENSION_URI, MAX_ID_BYTES
 
 log = get_logger(__name__)
 
-# Every refusal is answered. Past this rate they are counted, and not audited one by one.
-AUDITED_REFUSAL_BURST: Final = 2000
-AUDITED_REFUSALS_PER_SECOND: Final = 100
 _UNKNOWN_TUNNEL: Final = closes.reset("tunnel pin expired or unknown")
 
 
@@ -69,7 +65,6 @@ class Session:
         self.sdk = init.client_sdk[:MAX_ID_BYTES]
         # Aether's Go SDK, and so its sidecar, may send frames out of order.
         self.misorders = self.sdk == "go" and not self.extended
-        self.audited_refusals = Allowance(AUDITED_REFUSAL_BURST, AUDITED_REFUSALS_PER_SECOND)
         self.catalog = accept_catalog(init.catalog)
         # Made for the first message that another session sends it.
         self.message_outlet: Outlet | None = None

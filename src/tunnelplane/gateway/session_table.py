@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import Final, NamedTuple
 
 import trio
@@ -12,6 +13,7 @@ import trio
 from tunnelplane.cluster.calls import Call, Calls
 from tunnelplane.cluster.registries import Registry, RegistryUnavailable, SessionRecord
 from tunnelplane.cluster.registries.registry import service_of
+from tunnelplane.core.shares import Shares
 from tunnelplane.gateway.balancing.instances import NO_INSTANCES, Instances
 from tunnelplane.gateway.policy import LoginRefused, Principal
 from tunnelplane.gateway.session import Session, has_extension
@@ -24,6 +26,13 @@ from tunnelplane.wire.grpc import Code, Status
 # A live client answers a ping within this time.
 PROBE_SECONDS: Final = 3.0
 _BROKER_SECONDS: Final = 2.0
+_DISPLACED: Final = Status(
+    Code.RESOURCE_EXHAUSTED,
+    "the gateway is full, and this key holds the most sessions;"
+    " to fix: raise quotas.max_connections",
+)
+# Of a key's newest sessions, this many are compared to find the least busy.
+_CANDIDATES: Final = 64
 _TAKEN_OVER: Final = "another session has taken this identity over"
 _NEW_KEY: Final = "this process has logged in with a new key"
 _MIN_SECRET_BYTES: Final = 16
@@ -49,6 +58,7 @@ class SessionTable:
         # The instances that a bare `sv::NAME` may resolve to, by topic and by service.
         self._listed: dict[str, Session] = {}
         self._by_service: dict[str, Instances] = {}
+        self._by_key = Shares[Session]()
         # Identities whose claim is under way.
         self._claiming: set[str] = set()
         self.find = self._by_id.get
@@ -79,8 +89,17 @@ class SessionTable:
                 parts.append(ServiceView(service.removeprefix("sv::"), backends=backends))
         return merge_services(parts)
 
+    def make_room_for(self, principal: Principal) -> bool:
+        """End a session of the key that holds most, if that is more than its share."""
+        if (key := self._by_key.yielding_to(principal.key_name)) is None:
+            return False
+        newest = islice(self._by_key.newest_first(key), _CANDIDATES)
+        min(newest, key=lambda session: session.tunnel_count).end(_DISPLACED)
+        return True
+
     def add(self, session: Session) -> None:
         self._by_id[session.id] = session
+        self._by_key.add(session.principal.key_name, session)
         if service := service_of(session.topic):
             self._listed[session.topic] = session
             self._by_service.setdefault(service, Instances()).put(session.topic, session.catalog)
@@ -95,6 +114,7 @@ class SessionTable:
 
     def remove(self, session: Session) -> None:
         del self._by_id[session.id]
+        self._by_key.remove(session.principal.key_name, session)
         self._unlist(session)
         if not session.left_in_order and not session.draining:
             self.expect(session)

@@ -17,6 +17,7 @@ from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Refused
 from tunnelplane.gateway.session_table import SessionTable
+from tunnelplane.gateway.slices import for_each
 from tunnelplane.gateway.translation.translator import Translator
 from tunnelplane.gateway.tunnel import CallerSide, Tunnel
 from tunnelplane.wire.closes import CloseKind
@@ -125,11 +126,9 @@ class TunnelTable:
         if (pin := side.pin) is not None:
             self._balancer.guards.cool_down(pin.instance, self.legs.now(), pin.offer.backend)
 
-    def recheck_all(self) -> None:
+    async def recheck_all(self) -> None:
         """Reset the tunnels that the policy in force no longer allows."""
-        now = time.time()
-        for tunnel in list(self._started.values()):
-            self._recheck(tunnel, now)
+        await for_each(list(self._started.values()), lambda each: self._recheck(each, time.time()))
 
     def _recheck(self, tunnel: Tunnel, now: float) -> None:
         side, policy = tunnel.caller_side, self._in_force.policy

@@ -79,13 +79,13 @@ class SharedState:
         else:
             outcome = "terminal" if stage.slot == "terminal" else "passthrough"
         self.counts.requests[stage.name, exchange.target, outcome] += 1
-        if self.events.file:
+        if self.events.path:
             self.events.write(ocsf.http_activity(stage, exchange, outcome, transformed, failed))
 
     def _found(
         self, kind: str, severity: Severity, stage: Stage, exchange: Exchange, **more: object
     ) -> None:
-        if self.events.file:
+        if self.events.path:
             caller, host = exchange.caller, exchange.host
             self.events.write(
                 ocsf.finding(kind, severity, stage, caller, host, request_id=exchange.id, **more)

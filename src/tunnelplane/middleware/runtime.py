@@ -163,5 +163,5 @@ async def open_middlewares(
             yield middlewares
     finally:
         if middlewares:
-            middlewares.shared.events.use(None)
+            await middlewares.shared.events.aclose()
             await middlewares._table.aclose()

@@ -1176,6 +1176,7 @@ class Stamp(_message.Message):
     SCOPES_FIELD_NUMBER: _builtins.int
     WORKSPACE_FIELD_NUMBER: _builtins.int
     MAX_TUNNELS_FIELD_NUMBER: _builtins.int
+    KEY_TAG_FIELD_NUMBER: _builtins.int
     caller_topic: _builtins.str
     caller_extended: _builtins.bool
     """The caller negotiated the extension."""
@@ -1184,6 +1185,8 @@ class Stamp(_message.Message):
     tunnels that have outlived their path.
     """
     max_tunnels: _builtins.int
+    key_tag: _builtins.str
+    """On a request: the same for all callers with one API key, which share a terminator's slots."""
     @_builtins.property
     def scopes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Scope]:
         """Each scope must admit the backend that is chosen."""
@@ -1196,10 +1199,11 @@ class Stamp(_message.Message):
         scopes: _abc.Iterable[Global___Scope] | None = ...,
         workspace: _builtins.str = ...,
         max_tunnels: _builtins.int = ...,
+        key_tag: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller_extended", b"caller_extended", "caller_topic", b"caller_topic", "max_tunnels", b"max_tunnels", "scopes", b"scopes", "workspace", b"workspace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller_extended", b"caller_extended", "caller_topic", b"caller_topic", "key_tag", b"key_tag", "max_tunnels", b"max_tunnels", "scopes", b"scopes", "workspace", b"workspace"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -9,6 +9,7 @@ from testbed import web
 from testbed.in_process import open_plane
 from testbed.sockets import MIB, Backend, assert_same, noise
 from tunnelplane.backends.http import pool, terminator
+from tunnelplane.backends.http.slots import RequestSlots
 from tunnelplane.client.http.requests import make_head, open_response, request
 from tunnelplane.core import connection
 from tunnelplane.core.portable.stream import PortableStream
@@ -69,6 +70,40 @@ async def test_requests_past_the_limit_are_refused_until_one_ends(tmp_path, monk
                 with pytest.raises(UnavailableError, match="requests in flight"):
                     await request(caller, "GET", "sv::app")
             await cancelled.wait()
+
+
+async def test_a_caller_with_no_request_displaces_one_of_the_caller_with_all(tmp_path, monkeypatch):
+    def answer(sock):
+        with contextlib.suppress(OSError, EOFError):
+            web.read_head(sock)
+            sock.sendall(web.CHUNKED)
+            web.wait_closed(sock)
+
+    monkeypatch.setattr(terminator, "MAX_REQUESTS", 2)
+    with Backend(answer) as backend:
+        async with open_plane(tmp_path, "portable") as plane, contextlib.AsyncExitStack() as stack:
+            await plane.expose("app", web.url_of(backend))
+            greedy, other = [await plane.connect(f"ag::default::app::{name}") for name in "ab"]
+            _, newest, served = [
+                await stack.enter_async_context(open_response(caller, "GET", "sv::app"))
+                for caller in (greedy, greedy, other)
+            ]
+            assert served.status == 200
+            with pytest.raises(UnavailableError, match="had the most"):
+                await anext(aiter(newest))
+            with pytest.raises(UnavailableError, match="already has"):
+                await request(greedy, "GET", "sv::app")
+
+
+def test_a_key_gains_no_slots_by_having_many_identities():
+    slots = RequestSlots()
+    for number in range(4096):
+        slots.add(number, "many", f"ag::w::a::{number}")
+    assert slots.yielding_to("many", "ag::w::a::new") is None
+    for number in range(2048):
+        slots.discard(slots.yielding_to("one", "ag::w::b::1"))
+        slots.add(f"new-{number}", "one", "ag::w::b::1")
+    assert slots.yielding_to("one", "ag::w::b::1") is None
 
 
 async def test_an_idle_connection_is_closed(tmp_path, monkeypatch):

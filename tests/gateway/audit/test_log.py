@@ -16,7 +16,7 @@ from tests.gateway.policy.asking import (
     request,
     tunnel,
 )
-from tunnelplane import line_file
+from tunnelplane import line_file, line_writer
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.keys import new_key
 from tunnelplane.gateway.audit import log as audit_module
@@ -38,6 +38,11 @@ def policy(make_policy):
         grant("g1", "u42", parent="mid"),
     ]
     return make_policy(acl=[{"from": "*", "to": "*"}], grants=chain)
+
+
+@pytest.fixture(autouse=True)
+def every_write_is_quick(monkeypatch):
+    monkeypatch.setattr(line_writer, "QUICK_SECONDS", 30)
 
 
 @pytest.fixture
@@ -130,6 +135,23 @@ async def test_a_callers_text_stays_text_and_secrets_stay_out(path):
     assert path.stat().st_size < 5000
 
 
+async def test_a_text_that_looks_like_a_key_once_escaped_leaves_its_line_valid(path):
+    hint = "\tpk_0123456789abcdef"
+    async with open_audit_log(path, "gw") as audit:
+        audit.failed(principal(), tunnel(hint), DENIED)
+    assert read(path)[0]["metadata"]["remote_hint"] == hint
+
+
+@pytest.mark.parametrize("character", ["\x01", "\U0001f600"])
+async def test_escapes_cannot_make_a_record_large(path, character):
+    text = character * 1024
+    claim = on_behalf(text, f"{text}:{text}")
+    action = request(text, text, text, backend_name=text, authorization=claim)
+    async with open_audit_log(path, "gw") as audit:
+        audit.failed(principal(), action, closes.denied(text, ""))
+    assert len(read(path)) == 1 and path.stat().st_size < 11_000
+
+
 async def test_an_open_is_written_at_once_and_the_rest_in_batches(
     policy, path, disk, autojump_clock
 ):
@@ -139,7 +161,7 @@ async def test_an_open_is_written_at_once_and_the_rest_in_batches(
         for _ in range(50):
             audit.closed(allowed, closes.NORMAL, 0, 0)
         assert operations(path) == ["tunnel_opened"]
-        await trio.sleep(2 * audit_module.BATCH_SECONDS)
+        await trio.sleep(2 * line_writer.BATCH_SECONDS)
         assert (len(read(path)), disk.writes) == (51, 2)
 
 

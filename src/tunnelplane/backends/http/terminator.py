@@ -8,6 +8,7 @@ import trio
 from tunnelplane.backends.http.origin import Origin, choose_origin
 from tunnelplane.backends.http.relay import BackendRequest
 from tunnelplane.backends.http.reply import Reply
+from tunnelplane.backends.http.slots import RequestSlots
 from tunnelplane.config.backend import Backend
 from tunnelplane.core.context import Context
 from tunnelplane.core.session import Session
@@ -31,6 +32,11 @@ _FULL: Final = closes.unavailable(
     f"this instance already has {MAX_REQUESTS} requests in flight",
     "run more instances of the service",
 )
+_DISPLACED: Final = failure(
+    Kind.SIDECAR_UNAVAILABLE,
+    f"this instance has {MAX_REQUESTS} requests in flight, and this caller had the most",
+    _FULL.remedy,
+)
 
 
 class HttpTerminator:
@@ -46,6 +52,7 @@ class HttpTerminator:
         self._nursery = nursery
         self._on_idle = on_idle
         self.in_flight = 0
+        self._slots = RequestSlots()
         self._middlewares = middlewares
         self._context = context
         self._origins: Sequence[Origin] = ()
@@ -73,13 +80,25 @@ class HttpTerminator:
             # This answer skips the caller's queue, which is what is full.
             reply.release(failure(Kind.SIDECAR_UNAVAILABLE, full.cause, full.remedy))
             return
-        if refusal := refusal or (_FULL if self.in_flight >= MAX_REQUESTS else None):
+        key = request.stamp.key_tag if session.extended else ""
+        if refusal := refusal or self._make_room(key, caller):
             error = unwritten(failure(Kind.SIDECAR_UNAVAILABLE, refusal.cause, refusal.remedy))
             self._report(request, reply, error)
             reply.release(_STOPPED)
         else:
             self.in_flight += 1
+            self._slots.add(reply, key, caller)
             self._nursery.start_soon(self._serve, request, reply)
+
+    def _make_room(self, key: str, caller: str) -> closes.Close | None:
+        if len(self._slots) < MAX_REQUESTS:
+            return None
+        if (displaced := self._slots.yielding_to(key, caller)) is None:
+            return _FULL
+        self._slots.discard(displaced)
+        displaced.send_error(_DISPLACED)
+        displaced.scope.cancel()
+        return None
 
     async def _serve(self, request: pb.ProxyHttpRequest, reply: Reply) -> None:
         chain_run, kind = None, ""
@@ -107,6 +126,7 @@ class HttpTerminator:
             reply.send_error(failure(Kind.UPSTREAM_RESET, "the terminator failed", "see its log"))
         finally:
             self.in_flight -= 1
+            self._slots.discard(reply)
             if not self.in_flight:
                 self._on_idle()
             reply.release(_STOPPED)

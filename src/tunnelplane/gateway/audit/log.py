@@ -15,15 +15,13 @@ from tunnelplane.gateway.policy.permits import Permit
 from tunnelplane.gateway.policy.principals import Principal
 from tunnelplane.gateway.policy.refusals import LoginRefused, Refused
 from tunnelplane.line_file import LineFile
-from tunnelplane.logs import Throttle, clipped, get_logger
+from tunnelplane.line_writer import LineWriter, Receipt
+from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.wire import closes
-from tunnelplane.wire.limits import KIB, MIB
+from tunnelplane.wire.limits import MIB
 
 log = get_logger(__name__)
 
-BATCH_SECONDS = 0.05
-BATCH_BYTES = 64 * KIB
-RETRY_SECONDS = 1.0
 # What waits for a file that cannot be written: the ends of about 25,000 tunnels.
 MAX_WAITING_BYTES = 16 * MIB
 
@@ -44,57 +42,61 @@ class AuditLog:
     """The writer of audit records. Without a path, it writes nothing and refuses nothing."""
 
     def __init__(self, gateway_id: str) -> None:
-        self.failure: str | None = None  # why the file cannot be written, while that lasts
         self.dropped = 0  # records that found no room to wait
         self.recent = Recent(gateway_id)
         self.keeps_recent = False
         self._gateway_id = gateway_id
-        self._file: LineFile | None = None
-        self._waiting = bytearray()
+        self._writer = LineWriter(MAX_WAITING_BYTES, self._report_result)
+        self._was_failing = False
         self._dropped_unreported = 0
-        self._wake = trio.Event()
         self._throttle = Throttle(interval=10)
 
     @property
-    def _is_wanted(self) -> bool:
-        return self._file is not None or self.keeps_recent
+    def failure(self) -> str | None:
+        """Why the file cannot be written, while that lasts."""
+        return self._writer.failure
 
-    def use(self, path: Path | None) -> None:
+    @property
+    def path(self) -> Path | None:
+        return self._writer.path
+
+    @property
+    def _is_wanted(self) -> bool:
+        return self.keeps_recent or self.path is not None
+
+    async def use(self, path: Path | None) -> None:
         """Write to `path` from now on. Raises ConfigError, and then nothing has changed."""
-        if path == (self._file.path if self._file else None):
+        if path == self.path:
+            return
+        if path is None:
+            await self._writer.drain()
+            cause = self.failure
+            if lost := self._writer.use(None) + self._dropped_unreported:
+                log.error("audit records lost", records=lost, cause=cause, remedy=_REMEDY)
+            self._dropped_unreported = 0
             return
         try:
-            file = LineFile(path) if path else None
+            self._writer.use(await trio.to_thread.run_sync(LineFile, path))
         except OSError as error:
             remedy = "make its directory and let this user write there, or change audit.path"
             raise ConfigError(f"cannot be written ({error.strerror})", remedy, file=path) from None
-        if self._file:
-            self._flush()
-            self._file.close()
-        self._file = file
-        if file is None:
-            if lost := self._waiting.count(b"\n") + self._dropped_unreported:
-                log.error("audit records lost", records=lost, cause=self.failure, remedy=_REMEDY)
-            self._waiting.clear()
-            self._dropped_unreported, self.failure = 0, None
 
-    def started(self, permit: Permit, **metadata: object) -> None:
-        """Record an open, a resume, a request or a message. Raises Refused if that fails."""
+    def started(self, permit: Permit, **metadata: object) -> Receipt | None:
+        """Record an open, a resume, a request or a message. Raises Refused if that fails.
+
+        A receipt says that the disk is slow: start nothing until it is settled, and checked.
+        """
         if not self._is_wanted:
-            return
+            return None
         action = permit.action
         operation = "tunnel_resumed" if action.resumes else _STARTED[action.kind]
         now, fields = time.time(), _permit_fields(permit, metadata)
         line = records.line(now, self._gateway_id, operation, None, fields)
-        if self.failure is None or self._flush():
-            self._waiting += line
-            if self._flush():
-                self._remember(now, fields, line)
-                return
-            if self._waiting.endswith(line):  # it is refused, so it must not show as started
-                del self._waiting[-len(line) :]
-        cause = f"the gateway cannot write its audit log ({self.failure})"
-        raise Refused(closes.unavailable(cause, _REMEDY))
+        receipt = self._writer.write(line) if self.path else None
+        if receipt:
+            check_written(receipt)
+        self._remember(now, fields, line)
+        return receipt if receipt and not receipt.is_settled else None
 
     def failed(
         self, caller: Principal, action: Action, close: closes.Close, permit: Permit | None = None
@@ -140,13 +142,13 @@ class AuditLog:
     def joined(self, key_name: str, identities: str, peer: str, *, repeated: bool) -> None:
         metadata = {"peer": peer, "identities": identities, "repeated": repeated}
         self._batch("joined", None, {"event_type": "auth", "key": key_name, "metadata": metadata})
-        self._flush()
+        self._writer.flush()
 
     def administered(self, action: str, request_id: str, actor: object, details: object) -> None:
         """Record what an operator did. A full disk must not stand in the way of a revocation."""
         fields = {"action": action, "request_id": request_id, "actor": actor, "details": details}
         self._batch("admin_action", None, {"event_type": "admin", **fields})
-        self._flush()
+        self._writer.flush()
 
     def _remember(self, now: float, fields: records.Fields, line: bytes) -> None:
         if self.keeps_recent:
@@ -156,52 +158,42 @@ class AuditLog:
         now = time.time()
         line = records.line(now, self._gateway_id, operation, error, fields)
         self._remember(now, fields, line)
-        if self._file is None:
-            return
-        if len(self._waiting) >= MAX_WAITING_BYTES:
+        if self.path and not self._writer.add(line):
             self.dropped += 1
             self._dropped_unreported += 1
-            return
-        self._waiting += line
-        if len(self._waiting) >= BATCH_BYTES and self.failure is None:
-            self._flush()
-        self._wake.set()
 
-    def _flush(self) -> bool:
-        """Whether all that waited is in the file. A write to the page cache needs no thread."""
-        if self._file is None:
-            self._waiting.clear()
-            return True
-        try:
-            self._file.append(self._waiting)
-        except OSError as error:
-            self.failure = error.strerror or str(error)
-            event = "audit log cannot be written: refusing new tunnels and requests"
-            self._throttle(
-                log.error, event, path=self._file.path, cause=self.failure, remedy=_REMEDY
-            )
-            self._wake.set()
-            return False
+    def _report_result(self) -> None:
+        was_failing, self._was_failing = self._was_failing, self.failure is not None
         if self.failure:
+            event = "audit log cannot be written: refusing new tunnels and requests"
+            self._throttle(log.error, event, path=self.path, cause=self.failure, remedy=_REMEDY)
+            return
+        if was_failing:
             log.info("audit log is written again", dropped=self._dropped_unreported)
-            self.failure = None
         if dropped := self._dropped_unreported:
             self._dropped_unreported = 0
             fields: records.Fields = {"event_type": "audit", "metadata": {"records": dropped}}
             self._batch("audit_records_dropped", "the audit log could not be written", fields)
-        return True
 
-    async def _write_batches(self) -> None:
-        while True:
-            await self._wake.wait()
-            await trio.sleep(RETRY_SECONDS if self.failure else BATCH_SECONDS)
-            self._wake = trio.Event()
-            if self._waiting:
-                self._flush()
+
+def check_written(receipt: Receipt) -> None:
+    """Raises Refused if the record could not be written."""
+    if receipt.failure:
+        cause = f"the gateway cannot write its audit log ({receipt.failure})"
+        raise Refused(closes.unavailable(cause, _REMEDY))
+
+
+async def wait_written(receipt: Receipt | None) -> None:
+    """Raises Refused."""
+    if receipt and not receipt.is_settled:
+        settled = trio.Event()
+        receipt.on_settled = settled.set
+        await settled.wait()
+        check_written(receipt)
 
 
 def _permit_fields(permit: Permit, metadata: records.Fields) -> records.Fields:
-    more = {k: clipped(v) if isinstance(v, str) else v for k, v in metadata.items()}
+    more = {k: records.shown(v) if isinstance(v, str) else v for k, v in metadata.items()}
     target = str(permit.target)
     return records.action_record(permit.caller, permit.action, target, permit.authority, more)
 
@@ -210,11 +202,11 @@ def _permit_fields(permit: Permit, metadata: records.Fields) -> records.Fields:
 async def open_audit_log(path: Path | None, gateway_id: str) -> AsyncIterator[AuditLog]:
     """Raises ConfigError. What still waits is written on the way out, after a cancellation too."""
     audit = AuditLog(gateway_id)
-    audit.use(path)
+    await audit.use(path)
     try:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(audit._write_batches)
+            nursery.start_soon(audit._writer.run)
             yield audit
             nursery.cancel_scope.cancel()
     finally:
-        audit.use(None)
+        await audit.use(None)

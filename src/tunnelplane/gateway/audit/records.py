@@ -10,7 +10,7 @@ from tunnelplane.config.keys import hide_keys
 from tunnelplane.gateway.policy.actions import Action
 from tunnelplane.gateway.policy.grants import Authority
 from tunnelplane.gateway.policy.principals import Principal
-from tunnelplane.logs import clipped
+from tunnelplane.logs import MAX_VALUE_CHARACTERS, clipped
 
 VERSION = 1
 
@@ -33,6 +33,24 @@ def _encode(record: Fields) -> str:
     return _encode_as_ascii(record) if "\x7f" in text else text
 
 
+def shown(text: str) -> str:
+    """A client's text, cut so that its escapes cannot make a record large."""
+    if text.isascii() and text.isprintable():
+        return clipped(text)
+    kept = text[:MAX_VALUE_CHARACTERS]
+    while len(_encode_as_ascii(kept)) > MAX_VALUE_CHARACTERS:
+        kept = kept[: len(kept) * 3 // 4]
+    return text if kept == text else f"{kept}...({len(text) - len(kept)} more)"
+
+
+def _without_keys(value: object) -> object:
+    if isinstance(value, dict):
+        return {_without_keys(name): _without_keys(inner) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [_without_keys(inner) for inner in value]
+    return hide_keys(value) if isinstance(value, str) else value
+
+
 def line(now: float, gateway_id: str, operation: str, error: str | None, fields: Fields) -> bytes:
     """One line of ASCII, whatever text the fields hold."""
     seconds, microseconds = divmod(round(now * 1e6), 1_000_000)
@@ -41,17 +59,21 @@ def line(now: float, gateway_id: str, operation: str, error: str | None, fields:
         "timestamp": f"{_second(seconds)}.{microseconds // 1000:03}Z",
         "operation": operation,
         "success": error is None,
-        "error_message": clipped(error) if error else "",
+        "error_message": shown(error) if error else "",
         "gateway_id": gateway_id,
         **fields,
     }
-    return hide_keys(_encode(record)).encode() + b"\n"
+    text = _encode(record)
+    if hide_keys(text) != text:
+        # In the encoded line, an escape could pass for the start of a key.
+        text = _encode_as_ascii(_without_keys(json.loads(text)))
+    return text.encode() + b"\n"
 
 
 def action_record(
     caller: Principal, action: Action, target: str, authority: Authority | None, more: Fields
 ) -> Fields:
-    target = clipped(target)
+    target = shown(target)
     return {
         "event_type": "message",
         "session_id": caller.session_id,
@@ -77,9 +99,9 @@ def _authority_fields(action: Action, authority: Authority | None) -> Fields:
         return {"authority_mode": "direct"}
     fields: Fields = {
         "authority_mode": "on_behalf_of",
-        "subject_type": clipped(action.claim.subject_type),
-        "subject_id": clipped(action.claim.subject_id),
-        "grant_id": clipped(action.claim.grant_id),
+        "subject_type": shown(action.claim.subject_type),
+        "subject_id": shown(action.claim.subject_id),
+        "grant_id": shown(action.claim.grant_id),
     }
     if authority:
         fields["root_subject_type"] = authority.root.subject.type
@@ -92,7 +114,7 @@ def _authority_fields(action: Action, authority: Authority | None) -> Fields:
 def _action_fields(action: Action) -> Fields:
     if action.kind == "message":
         return {}
-    id, verb, name, backend = map(clipped, (action.id, action.verb, action.name, action.backend))
+    id, verb, name, backend = map(shown, (action.id, action.verb, action.name, action.backend))
     if action.kind == "tunnel":
         return {"tunnel_id": id, "protocol": verb, "remote_hint": name, "backend": backend}
     return {"request_id": id, "method": verb, "path": name, "backend": backend}

@@ -30,6 +30,8 @@ class Instances(Mapping[str, Catalog | None]):
     def __init__(self, catalogs: Mapping[str, Catalog | None] | None = None) -> None:
         self._catalogs = dict(catalogs or {})
         self._answers: dict[Wanted, Offers] = {}
+        # What others work out from the whole set is cached under this.
+        self.version = object()
 
     def __getitem__(self, topic: str) -> Catalog | None:
         return self._catalogs[topic]
@@ -42,11 +44,15 @@ class Instances(Mapping[str, Catalog | None]):
 
     def put(self, topic: str, catalog: Catalog | None) -> None:
         self._catalogs[topic] = catalog
-        self._answers.clear()
+        self._note_change()
 
     def remove(self, topic: str) -> None:
         del self._catalogs[topic]
+        self._note_change()
+
+    def _note_change(self) -> None:
         self._answers.clear()
+        self.version = object()
 
     def offers(self, wanted: Wanted) -> Offers:
         if (offers := self._answers.get(wanted)) is None:

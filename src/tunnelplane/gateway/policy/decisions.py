@@ -1,22 +1,33 @@
 """Every decision that a gateway file implies. No I/O; `now` is Unix time."""
 
+import math
 import time
+from bisect import bisect_right
+from typing import Final
 
 from tunnelplane.config.access import QUERY_CONNECTIONS, RESOLVE_AUTHORITY
 from tunnelplane.config.gateway import GatewayConfig
+from tunnelplane.gateway.balancing.instances import Instances
 from tunnelplane.gateway.policy.acl import SEND_LEVEL, Acl, no_rule
 from tunnelplane.gateway.policy.actions import Action
+from tunnelplane.gateway.policy.cache import Cache
 from tunnelplane.gateway.policy.expiry import ExpiredRules, has_expired, next_expiry
 from tunnelplane.gateway.policy.grants import Authority, Grants
 from tunnelplane.gateway.policy.permits import Permit
 from tunnelplane.gateway.policy.principals import Keyring, Principal, RevokedKeys, identify
 from tunnelplane.gateway.policy.refusals import Refused, denied, shown
+from tunnelplane.gateway.policy.scopes import Scope
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import MAX_SEGMENT_BYTES
 from tunnelplane.wire.topics import Topic, TopicError, parse_topic
 
 NOT_AUTHORIZED = "not authorized"
+# A decision with long texts or many patterns counts as several.
+MAX_CACHED_DECISIONS: Final = 16_384
+_CHARACTERS_PER_DECISION: Final = 128
+
+_Decision = tuple[int, tuple[Scope, ...], Authority | None]
 
 
 class Policy:
@@ -35,6 +46,11 @@ class Policy:
         self._acl = Acl(rule for rule in config.acl if not has_expired(rule, now))
         self._expired = ExpiredRules(config.acl, now)
         self._grants = Grants(config.grants)
+        self._decisions = Cache[_Decision | closes.Close](MAX_CACHED_DECISIONS)
+        expiries = {grant.expires_at.timestamp() for grant in config.grants if grant.expires_at}
+        self._expiries = [-math.inf, *sorted(expiries), math.inf]
+        # The time between two expiries, in which the cached decisions were made.
+        self._since = self._until = -math.inf
 
     def authenticate(self, init: pb.InitConnection, session_id: str) -> Principal:
         """Raises LoginRefused."""
@@ -42,10 +58,18 @@ class Policy:
             return identify(init, session_id)
         return self._keyring.authenticate(init, session_id)
 
-    def recheck_session(self, principal: Principal) -> None:
-        """Raises LoginRefused if the session's key is gone, or no longer covers its identity."""
-        if not self._dev:
-            self._keyring.check(principal)
+    def recheck_session(self, principal: Principal) -> Principal:
+        """Who it is now. Raises LoginRefused if its key is gone, or no longer covers it."""
+        if self._dev:
+            return principal
+        self._keyring.check(principal)
+        return self._keyring.updated(principal)
+
+    def narrow(self, caller: Principal, action: Action, instances: Instances) -> Instances:
+        """Leave out instances that `permit` is sure to refuse."""
+        if self._dev or len(instances) < 2:
+            return instances
+        return self._acl.narrow(caller.topic, action, instances)
 
     def check_target(self, caller: Principal, action: Action, now: float) -> Topic:
         """Refuse what no instance could be allowed, so that the refusal does not depend on who
@@ -74,6 +98,29 @@ class Policy:
 
     def permit(self, caller: Principal, action: Action, instance: Topic, now: float) -> Permit:
         """Decide for one instance. Raises Refused."""
+        if action.kind != "tunnel":  # Paths are long, and seldom repeat.
+            return Permit(caller, action, instance, *self._decide(caller, action, instance, now))
+        if not self._since <= now < self._until:
+            self._decisions.clear()
+            after = bisect_right(self._expiries, now)
+            self._since, self._until = self._expiries[after - 1 : after + 1]
+        texts = str(caller.topic), str(instance), action.target, action.name, action.backend
+        # A grant's audience may be one session.
+        claim = action.claim and (action.claim, caller.session_id)
+        key = caller.key_hash, texts, action.verb, action.resumes, claim
+        if (decision := self._decisions.get(key)) is None:
+            size = sum(map(len, texts)) + len(str(claim))
+            try:
+                decision = self._decide(caller, action, instance, now)
+                size += sum(len(scope.patterns) for scope in decision[1])
+            except Refused as refusal:
+                decision = refusal.close
+            self._decisions.put(key, decision, 1 + size // _CHARACTERS_PER_DECISION)
+        if isinstance(decision, closes.Close):
+            raise Refused(decision)
+        return Permit(caller, action, instance, *decision)
+
+    def _decide(self, caller: Principal, action: Action, instance: Topic, now: float) -> _Decision:
         level, scope = SEND_LEVEL, None
         if not self._dev:
             try:
@@ -88,7 +135,7 @@ class Policy:
             level = authority.max_access_level
         if action.app_workspace and not self._dev:
             _check_app_workspace(caller, action.app_workspace, instance, authority)
-        return Permit(caller, action, instance, level, tuple(scopes), authority)
+        return level, tuple(scopes), authority
 
     def recheck(self, permit: Permit, now: float, backend: str | None = None) -> Permit:
         """Decide again for a live tunnel, after a reload or at its expiry. Raises Refused.
@@ -98,7 +145,7 @@ class Policy:
         ends then resume, and the terminator checks the new scopes.
         """
         action = permit.action
-        fresh = self.permit(permit.caller, action, permit.target, now)
+        fresh = self.permit(self._keyring.updated(permit.caller), action, permit.target, now)
         for scope in fresh.scopes:
             if scope.still_admits(action, backend or None, permit.scopes):
                 continue

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterable
 from datetime import datetime
+from itertools import chain
 
 from tunnelplane.config.access import AclRule, Key
 from tunnelplane.gateway.policy.actions import Action
-from tunnelplane.gateway.policy.patterns import TopicPattern
+from tunnelplane.gateway.policy.patterns import PatternIndex
 from tunnelplane.gateway.policy.refusals import Refused, denied
 from tunnelplane.gateway.policy.scopes import Scope, patterns_for
 from tunnelplane.wire.topics import Topic
@@ -30,20 +31,16 @@ class ExpiredRules:
     """The rules that have expired. They allow nothing, and only explain a refusal."""
 
     def __init__(self, rules: Iterable[AclRule], now: float) -> None:
-        self._rules = [
-            (TopicPattern(rule.from_), TopicPattern(rule.to), rule)
-            for rule in rules
-            if has_expired(rule, now)
-        ]
+        by_source: dict[str, list[tuple[PatternIndex[None], AclRule]]] = {}
+        for rule in rules:
+            if has_expired(rule, now):
+                by_source.setdefault(rule.from_, []).append((PatternIndex({rule.to: None}), rule))
+        self._index = PatternIndex(by_source)
 
     def explain(self, refusal: Refused, caller: Topic, target: Topic, action: Action) -> Refused:
         """`refusal`, or a plainer one if a rule would have allowed this but for its expiry."""
-        for source, to, rule in self._rules:
-            if not source.matches(str(caller)):
-                continue
-            reaches = (
-                to.may_match_below(f"{target}::") if target.is_wildcard else to.matches(str(target))
-            )
+        for to, rule in chain.from_iterable(self._index.find(str(caller))):
+            reaches = (to.may_match_below if target.is_wildcard else to.find)(str(target))
             patterns = patterns_for(action.kind, rule)
             if reaches and (patterns is None or Scope(patterns, "").may_admit(action)):
                 cause = (

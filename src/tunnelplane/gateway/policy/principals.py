@@ -3,7 +3,7 @@
 import re
 import secrets
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tunnelplane.config.access import MAX_REVOKED_KEYS, Key
 from tunnelplane.config.keys import hash_key
@@ -85,6 +85,15 @@ class Keyring:
         remedy = f"claim an identity that the key lists, or add {topic} to its `identities`"
         cause = f"the key {key.name!r} may not connect as {topic}"
         raise LoginRefused(Code.PERMISSION_DENIED, cause, remedy, key.name)
+
+    def updated(self, principal: Principal) -> Principal:
+        """With the workspace that its key gives it now."""
+        if principal.topic.workspace or principal.key_hash not in self._keys:
+            return principal
+        workspace = self._keys[principal.key_hash][0].workspace or DEFAULT_WORKSPACE
+        if workspace == principal.workspace:
+            return principal
+        return replace(principal, workspace=workspace)
 
     def _find(self, key_hash: str, known_as: str = "") -> tuple[Key, tuple[TopicPattern, ...]]:
         if key_hash not in self._keys:
