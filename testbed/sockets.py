@@ -3,6 +3,7 @@
 import contextlib
 import os
 import random
+import selectors
 import socket
 import socketserver
 import struct
@@ -132,6 +133,11 @@ class Listener(contextlib.AbstractContextManager):
         connection.settimeout(PATIENCE)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return connection
+
+    def assert_no_connection(self):
+        with selectors.DefaultSelector() as selector:
+            selector.register(self._socket, selectors.EVENT_READ)
+            assert not selector.select(0), "the backend was dialled"
 
     @contextlib.contextmanager
     def pair(self, port):

@@ -41,7 +41,7 @@ class CatalogAnnouncer:
         self._changed.set()
 
     def _announce(self) -> None:
-        catalog = pb.Catalog(complete=True)
+        catalog = pb.Catalog(complete=True, echo=True)
         for backend in self._terminator.backends:
             catalog.backends.add(
                 name=backend.name,

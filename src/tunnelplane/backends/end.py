@@ -9,7 +9,7 @@ import trio
 
 from tunnelplane.backends.choice import Choice
 from tunnelplane.backends.finished_tunnels import SUPERSEDED, FinishedTunnel
-from tunnelplane.backends.hosts.dial import dial_best
+from tunnelplane.backends.hosts.dial import dial_best, dial_error
 from tunnelplane.backends.hosts.monitor import Monitor
 from tunnelplane.backends.hosts.table import Host
 from tunnelplane.backends.tunnel_table import UNKNOWN_TOKEN, TunnelTable
@@ -102,6 +102,11 @@ class TerminatorEnd:
         self.host, sock = await dial_best(self._monitor, begun)
         return sock
 
+    def known_dial_error(self) -> OSError | None:
+        """Why the backend is unhealthy, if it is. It dials nothing."""
+        monitor = self._monitor
+        return dial_error(monitor.table.explain()) if monitor and not monitor.healthy else None
+
     def dial_scope(self, deadline: float) -> trio.CancelScope:
         """A scope that is also cancelled if the tunnel fails. There is one at a time."""
         deadline = deadline if self.has_written else min(deadline, self._give_up_at)
@@ -110,13 +115,15 @@ class TerminatorEnd:
             self._dial_scope.cancel()
         return self._dial_scope
 
-    def accept(self, headers: Iterable[pb.Header] = ()) -> None:
+    def accept(self, headers: Iterable[pb.Header] = (), *, echo: pb.Echo | None = None) -> None:
         """Tell the caller that the backend is connected. It comes before anything is sent."""
         if self.tunnel.failure:
             return
         message = pb.UpstreamMessage()
         accept = message.tunnel_accept
         accept.headers.extend(headers)
+        if echo is not None:
+            accept.echo.CopyFrom(echo)
         if self._offers_resume:
             accept.session_token = token = secrets.token_hex(16)
             self._table.by_token[token] = self

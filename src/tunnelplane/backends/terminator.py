@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Final
 import trio
 
 from tunnelplane.backends.choice import Choice, choose_backend
+from tunnelplane.backends.echo import serve_echo
 from tunnelplane.backends.end import TerminatorEnd
 from tunnelplane.backends.hosts.monitor import Monitor
 from tunnelplane.backends.hosts.table import Host
@@ -135,6 +136,10 @@ class Terminator:
 
     def _start(self, session: Session, request: pb.TunnelOpen, kind: str) -> closes.Close | None:
         choice, stamp = self._choose(kind, request.remote_hint, request.backend_name), request.stamp
+        if request.echo and request.backend_name and isinstance(choice, closes.Close):
+            # An HTTP backend has no tunnels, so a probe asks for its echo by name.
+            named = self._choose("http", "", request.backend_name)
+            choice = named if isinstance(named, Choice) else choice
         if isinstance(choice, closes.Close):
             return choice
         if refusal := choice.check_scopes(stamp) or self.table.make_room(stamp):
@@ -150,7 +155,7 @@ class Terminator:
             monitor = None  # The hint is dialled, and that says nothing of the backend's hosts.
         end = TerminatorEnd(self._context, session, request, choice, self.table, monitor)
         self._ends[end.tunnel] = end
-        if self.table.queue(stamp, end.tunnel):
+        if self.table.queue(stamp, end.tunnel) or request.echo:
             self._nursery.start_soon(self._dial, end, request, None)
             return None
         try:
@@ -175,11 +180,13 @@ class Terminator:
     async def _dial(
         self, end: TerminatorEnd, request: pb.TunnelOpen, started: socket.socket | None
     ) -> None:
-        """The task of a dial that has to wait. A WebSocket keeps it to its end."""
+        """The task of a dial that has to wait. A WebSocket or an echo keeps it to its end."""
         sock = None
         try:
             if refusal := await self.table.wait_for_place(request.stamp, end.tunnel):
                 end.refuse(refusal)
+            elif request.echo:
+                await serve_echo(end)
             elif end.backend.kind == "ws":
                 from tunnelplane.backends.websocket import join_websocket
 

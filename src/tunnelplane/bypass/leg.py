@@ -8,7 +8,7 @@ leg's inbox restores the order.
 from collections.abc import Callable
 from typing import Final, Protocol
 
-from tunnelplane.bypass.decision import ACK, HIT, Decisions, decide
+from tunnelplane.bypass.decision import ACK, HIT, RESULTS, Decisions, decide
 from tunnelplane.bypass.ordering import Mark, ReceiveOrder, SendOrder, weight
 from tunnelplane.cluster.brokers import Broker
 from tunnelplane.cluster.envelopes import Item, LegName, LocalItem, Open, OpenDetails
@@ -61,6 +61,7 @@ class Leg:
         "_counted",
         "_data_type",
         "_paths",
+        "_results",
         "_route",
         "ended",
         "far_gateway",
@@ -109,6 +110,7 @@ class Leg:
         self._data_type = data_type
         self._route: Route | None = None
         self._counted = _NOTHING_ROUTED
+        self._results: dict[str, int] | None = None
 
     @property
     def far_name(self) -> LegName:
@@ -117,6 +119,19 @@ class Leg:
     @property
     def queued(self) -> int:
         return self.outlet.queued + self.outbox.under_way
+
+    def count_results(self) -> None:
+        """From now on, also count the frames of this leg and its peer apart from all others."""
+        self._results = dict.fromkeys(RESULTS, 0)
+        if self.peer is not None:
+            self.peer._results = self._results
+
+    def results(self) -> dict[str, int] | None:
+        """How many frames have had each result since `count_results`, if that was called."""
+        self._count_routed()
+        if self.peer is not None:
+            self.peer._count_routed()
+        return self._results
 
     # Sending
 
@@ -150,6 +165,8 @@ class Leg:
             broker_up=paths.broker.problem is None,
         )
         paths.decisions[kind, result] += 1
+        if self._results is not None:
+            self._results[result] += 1
         if peer is not None and peer.ended:
             return
         if result == HIT and peer is not None and self.outbox.settled:
@@ -240,8 +257,11 @@ class Leg:
         if self._route is not None and (now := self._route.counts()) != self._counted:
             before, self._counted = self._counted, now
             decisions = self._paths.decisions
-            decisions[self._data_type, HIT] += now.data_frames - before.data_frames
-            decisions[ACK, HIT] += now.ack_frames - before.ack_frames
+            data, acks = now.data_frames - before.data_frames, now.ack_frames - before.ack_frames
+            decisions[self._data_type, HIT] += data
+            decisions[ACK, HIT] += acks
+            if self._results is not None:
+                self._results[HIT] += data + acks
             self.owner.count_routed(self, now.payload_bytes - before.payload_bytes, now.fin)
 
     # Ending

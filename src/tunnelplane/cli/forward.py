@@ -9,7 +9,7 @@ import click
 import trio
 
 from tunnelplane.cli.completion import complete_hint, complete_service
-from tunnelplane.cli.options import LinkOptions, Parsed, link_options, open_admin
+from tunnelplane.cli.options import LinkOptions, Parsed, link_options, open_admin, parse_target
 from tunnelplane.cli.running import Lifecycle, run
 from tunnelplane.core.connection import Connection, open_connection
 from tunnelplane.forwards.explainer import Explainer
@@ -19,7 +19,6 @@ from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import configure, get_logger
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.database_errors import DATABASE_PROTOCOLS
-from tunnelplane.wire.topics import parse_topic
 
 log = get_logger(__name__)
 
@@ -30,10 +29,6 @@ def _parse_local(text: str) -> Listen | None:
     if text.startswith(("sv::", "ag::")):
         raise ValueError("that is a target: put the port first, as in `forward 5432 sv::pg`")
     return None if text == "-" else parse_listen(text)
-
-
-def _parse_target(text: str) -> str:
-    return str(parse_topic(text if "::" in text else f"sv::{text}", wildcard=True))
 
 
 async def _libpq_variables(connection: Connection, bound: Listen, target: Target) -> dict[str, str]:
@@ -56,7 +51,7 @@ async def _libpq_variables(connection: Connection, bound: Listen, target: Target
 @click.command("forward")
 @click.argument("local", metavar="LISTEN", type=Parsed("LISTEN", _parse_local))
 @click.argument(
-    "topic", metavar="TARGET", type=Parsed("TARGET", _parse_target), shell_complete=complete_service
+    "topic", metavar="TARGET", type=Parsed("TARGET", parse_target), shell_complete=complete_service
 )
 @click.argument("child", metavar="[-- CMD...]", nargs=-1)
 @click.option(

@@ -24,6 +24,7 @@ _COMMANDS: Final = (
     "up",
     "sidecar",
     "status",
+    "probe",
     "check",
     "key",
     "connect",

@@ -53,17 +53,21 @@ class Parsed(click.ParamType[Any]):
         return [CompletionItem(incomplete, type="file")] if self.name == "FILE" else []
 
 
-def _seconds(least: float) -> Parsed:
+def seconds_between(least: float, most: int = _DAY_SECONDS) -> Parsed:
     def parse(text: str) -> float:
         try:
             seconds = float(text)
         except ValueError:
             seconds = math.nan
-        if not least <= seconds <= _DAY_SECONDS:
-            raise ValueError(f"give a number of seconds from {least:g} to {_DAY_SECONDS}")
+        if not least <= seconds <= most:
+            raise ValueError(f"give a number of seconds from {least:g} to {most}")
         return seconds
 
     return Parsed("SECONDS", parse)
+
+
+def parse_target(text: str) -> str:
+    return str(parse_topic(text if "::" in text else f"sv::{text}", wildcard=True))
 
 
 def _parse_identity(text: str) -> Topic:
@@ -120,13 +124,13 @@ def link_options(command: _Command) -> _Command:
         _option(
             "resume-grace",
             "How long tunnels wait out a lost link. 0 turns resume off.",
-            type=_seconds(0),
+            type=seconds_between(0),
             default=DEFAULT_RESUME_GRACE_SECONDS,
         ),
         _option(
             "keepalive",
             "Ping after this much silence, and wait as long again for the answer.",
-            type=_seconds(0.1),
+            type=seconds_between(0.1),
             default=DEFAULT_KEEPALIVE_SECONDS,
         ),
         _option(

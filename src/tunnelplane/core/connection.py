@@ -75,6 +75,7 @@ class Connection:
         self.awaiting_session: dict[Callable[[], None], None] = {}
         # Why there is no session, once every gateway has been tried.
         self.error: TunnelplaneError | None = None
+        self.last_attempt: Attempt | None = None
         self.identity: Topic | None = settings.identity
         # Shows a gateway that two logins come from one process.
         self._secret = secrets.token_bytes(32)
@@ -270,6 +271,7 @@ class Connection:
 
     async def _log_in(self, slot: _Slot, gateway: Address) -> Attempt:
         attempt, context = Attempt(gateway), self.context
+        self.last_attempt = attempt
         prepare = partial(self._prepare, slot)
         self._nursery.start_soon(
             attempt.run, context, prepare, self.receivers, self.settings.keepalive

@@ -1,7 +1,8 @@
 """One try at a gateway: the dial, the login, and the session to its end."""
 
+import socket
 from collections.abc import Callable
-from typing import Final
+from typing import Final, Literal
 
 import trio
 
@@ -11,7 +12,7 @@ from tunnelplane.config.proxies import proxy_from_environment
 from tunnelplane.core.connection_failures import explain, unreachable
 from tunnelplane.core.context import Context
 from tunnelplane.core.keepalive import run_with_keepalive
-from tunnelplane.core.pump import Link, TlsContext
+from tunnelplane.core.pump import Link, LinkFault, TlsContext
 from tunnelplane.core.session import Receivers, Session
 from tunnelplane.logs import get_logger
 from tunnelplane.net.proxies.dial import dial_through
@@ -40,6 +41,8 @@ class Attempt:
         self.answered = trio.Event()
         self.done = trio.Event()
         self.error = unreachable(gateway, "no answer yet")
+        # The step at which it failed, if the gateway did not take us.
+        self.step: Literal["name", "tcp", "tls", "login"] = "tcp"
 
     @property
     def served(self) -> bool:
@@ -84,6 +87,8 @@ class Attempt:
             via = f" through proxy {proxy}" if proxy else ""
             return unreachable(gateway, f"no answer{via} within {CONNECT_SECONDS:g} s")
         except OSError as error:
+            if isinstance(error, socket.gaierror):
+                self.step = "name"
             return unreachable(gateway, describe(error), error)
         if proxy:
             log.info("using a proxy", gateway=gateway, proxy=proxy)
@@ -101,6 +106,9 @@ class Attempt:
                 end = await run_with_keepalive(
                     link, interval=keepalive, timeout=keepalive, least_silence=least_silence
                 )
+        answered = session.status or session.ack.session_id
+        broken = end.fault in (LinkFault.TLS, LinkFault.CERTIFICATE) or not answered
+        self.step = "tls" if broken else "login"
         return explain(gateway, session, end, tls=tls is not None)
 
     async def _attend(self, link: Link, session: Session, is_service: bool) -> None:

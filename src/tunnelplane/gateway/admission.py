@@ -169,6 +169,7 @@ class _Search:
             limit=self._quota.limit,
             wanted=action.wanted,
             resumes=action.resumes,
+            echo=action.echo,
             owner=caller.key_name,
             sticky_key=opening.head.sticky_key,
             tried=opening.tried or (),

@@ -31,6 +31,7 @@ from tunnelplane.gateway.tunnel_table import TunnelTable
 from tunnelplane.line_writer import Receipt
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.catalog import NO_ECHO
 from tunnelplane.wire.closes import Close
 from tunnelplane.wire.limits import MAX_ID_BYTES
 
@@ -191,6 +192,8 @@ class Opener:
         extended = SessionDetails.decode(side.pin.holder.details).extended
         config = self._in_force.config
         try:
+            if side.action.echo and not side.pin.offer.echo:
+                raise Refused(NO_ECHO)
             receipt = admission.admit(opening, side.permit, extended, config, self._audit)
         except Refused as refusal:
             _refuse_tunnel(tunnel, side.action, refusal.close)
@@ -235,6 +238,8 @@ class Opener:
             tunnel.close(leg, _INSTANCE_GONE, By.FAR_SIDE)
             return
         self._legs.connect(leg, holder.gateway_id)
+        if side.action.echo:
+            leg.count_results()
         translator.start(leg, opening.message)
         self._tunnels.watch_time(tunnel, side)
         caller, protocol = translator.caller, side.action.protocol

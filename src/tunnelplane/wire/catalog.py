@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 from typing import Final, NamedTuple
 
-from tunnelplane.wire import globs
+from tunnelplane.wire import closes, globs
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import KIB, MAX_HINT_BYTES
 
@@ -12,6 +12,9 @@ from tunnelplane.wire.limits import KIB, MAX_HINT_BYTES
 MAX_CATALOG_BYTES: Final = 32 * KIB
 MAX_CATALOG_BACKENDS: Final = 256
 MAX_CATALOG_HINTS: Final = 1024
+
+# A gateway's refusal of an echo, which such an instance would take for an open of its backend.
+NO_ECHO: Final = closes.error("the instance announces no echo", "upgrade its tunnelplane")
 
 _ENDS_IN_PORT: Final = re.compile(r":(?:[0-9*?]|\[[0-9^-]+\])+$")
 # What a wildcard in an address may not match: anything that would leave its label or port.
@@ -55,6 +58,8 @@ class Offer(NamedTuple):
     backend: Wanted
     healthy: bool = True
     from_catalog: bool = True
+    # Whether the instance announces an echo.
+    echo: bool = False
 
 
 class Catalog:

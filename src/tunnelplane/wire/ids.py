@@ -10,6 +10,7 @@ ID_FIELDS: Final = {
     "tunnel_ack": "tunnel_id",
     "tunnel_close": "tunnel_id",
     "tunnel_accept": "tunnel_id",
+    "bypass_counts": "tunnel_id",
     "proxy_http_body_chunk": "request_id",
     "proxy_http_response": "request_id",
     "proxy_http_trailers": "request_id",

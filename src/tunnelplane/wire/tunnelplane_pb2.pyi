@@ -71,6 +71,7 @@ class UpstreamMessage(_message.Message):
     CATALOG_FIELD_NUMBER: _builtins.int
     LIST_SERVICES_REQUEST_FIELD_NUMBER: _builtins.int
     GIVE_UP_DIAL_FIELD_NUMBER: _builtins.int
+    BYPASS_COUNTS_FIELD_NUMBER: _builtins.int
     ACTIVE_EXTENSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def init(self) -> Global___InitConnection: ...
@@ -113,6 +114,8 @@ class UpstreamMessage(_message.Message):
         """Between gateways only."""
 
     @_builtins.property
+    def bypass_counts(self) -> Global___BypassCounts: ...
+    @_builtins.property
     def active_extensions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
@@ -136,13 +139,14 @@ class UpstreamMessage(_message.Message):
         catalog: Global___Catalog | None = ...,
         list_services_request: Global___ListServicesRequest | None = ...,
         give_up_dial: Global___GiveUpDial | None = ...,
+        bypass_counts: Global___BypassCounts | None = ...,
         active_extensions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["init", "send", "kv_op", "progress", "proxy_http_request", "proxy_http_body_chunk", "tunnel_open", "tunnel_data", "tunnel_close", "proxy_http_response", "tunnel_ack", "resolve_authority_request", "connection_status_request", "tunnel_accept", "proxy_http_trailers", "drain", "catalog", "list_services_request", "give_up_dial"]  # noqa: Y015
+    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["init", "send", "kv_op", "progress", "proxy_http_request", "proxy_http_body_chunk", "tunnel_open", "tunnel_data", "tunnel_close", "proxy_http_response", "tunnel_ack", "resolve_authority_request", "connection_status_request", "tunnel_accept", "proxy_http_trailers", "drain", "catalog", "list_services_request", "give_up_dial", "bypass_counts"]  # noqa: Y015
     _WhichOneofArgType_payload: _TypeAlias = _typing.Literal["payload", b"payload"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
@@ -171,6 +175,7 @@ class DownstreamMessage(_message.Message):
     PROXY_HTTP_TRAILERS_FIELD_NUMBER: _builtins.int
     LIST_SERVICES_RESPONSE_FIELD_NUMBER: _builtins.int
     GIVE_UP_DIAL_FIELD_NUMBER: _builtins.int
+    BYPASS_COUNTS_FIELD_NUMBER: _builtins.int
     ACTIVE_EXTENSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def msg(self) -> Global___IncomingMessage: ...
@@ -213,6 +218,8 @@ class DownstreamMessage(_message.Message):
     @_builtins.property
     def give_up_dial(self) -> Global___GiveUpDial: ...
     @_builtins.property
+    def bypass_counts(self) -> Global___BypassCounts: ...
+    @_builtins.property
     def active_extensions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
@@ -236,13 +243,14 @@ class DownstreamMessage(_message.Message):
         proxy_http_trailers: Global___ProxyHttpTrailers | None = ...,
         list_services_response: Global___ListServicesResponse | None = ...,
         give_up_dial: Global___GiveUpDial | None = ...,
+        bypass_counts: Global___BypassCounts | None = ...,
         active_extensions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["msg", "config", "signal", "error", "kv", "connection_ack", "progress_update", "proxy_http_response", "proxy_http_body_chunk", "tunnel_ack", "tunnel_close", "tunnel_data", "proxy_http_request", "resolve_authority_response", "connection_status_response", "tunnel_accept", "proxy_http_trailers", "list_services_response", "give_up_dial"]  # noqa: Y015
+    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["msg", "config", "signal", "error", "kv", "connection_ack", "progress_update", "proxy_http_response", "proxy_http_body_chunk", "tunnel_ack", "tunnel_close", "tunnel_data", "proxy_http_request", "resolve_authority_response", "connection_status_response", "tunnel_accept", "proxy_http_trailers", "list_services_response", "give_up_dial", "bypass_counts"]  # noqa: Y015
     _WhichOneofArgType_payload: _TypeAlias = _typing.Literal["payload", b"payload"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
@@ -869,8 +877,11 @@ class Catalog(_message.Message):
 
     COMPLETE_FIELD_NUMBER: _builtins.int
     BACKENDS_FIELD_NUMBER: _builtins.int
+    ECHO_FIELD_NUMBER: _builtins.int
     complete: _builtins.bool
     """False stands for no catalog: the instance may offer anything."""
+    echo: _builtins.bool
+    """The terminator knows `echo` in TunnelOpen."""
     @_builtins.property
     def backends(self) -> _containers.RepeatedCompositeFieldContainer[Global___CatalogEntry]:
         """In the order in which the terminator tries them."""
@@ -880,10 +891,11 @@ class Catalog(_message.Message):
         *,
         complete: _builtins.bool = ...,
         backends: _abc.Iterable[Global___CatalogEntry] | None = ...,
+        echo: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["backends", b"backends", "complete", b"complete"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["backends", b"backends", "complete", b"complete", "echo", b"echo"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1075,6 +1087,7 @@ class TunnelOpen(_message.Message):
     STICKY_KEY_FIELD_NUMBER: _builtins.int
     OPENS_AGAIN_FIELD_NUMBER: _builtins.int
     TRIED_INSTANCES_FIELD_NUMBER: _builtins.int
+    ECHO_FIELD_NUMBER: _builtins.int
     tunnel_id: _builtins.str
     target_topic: _builtins.str
     protocol: Global___TunnelOpen.Protocol.ValueType
@@ -1092,6 +1105,8 @@ class TunnelOpen(_message.Message):
     """Opens and requests with the same key, from the same API key, go to the same instance."""
     opens_again: _builtins.bool
     """The caller would open again at another instance, and the instances that have refused it."""
+    echo: _builtins.bool
+    """The terminator chooses a backend as usual, dials nothing, and sends back what it receives."""
     @_builtins.property
     def metadata(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]: ...
     @_builtins.property
@@ -1126,10 +1141,11 @@ class TunnelOpen(_message.Message):
         sticky_key: _builtins.str = ...,
         opens_again: _builtins.bool = ...,
         tried_instances: _abc.Iterable[_builtins.str] | None = ...,
+        echo: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "authorization", b"authorization", "relayed_sdk", b"relayed_sdk", "resume", b"resume", "stamp", b"stamp", "websocket", b"websocket"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "authorization", b"authorization", "backend_name", b"backend_name", "idle_timeout_ms", b"idle_timeout_ms", "max_bytes", b"max_bytes", "metadata", b"metadata", "opens_again", b"opens_again", "protocol", b"protocol", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "remote_hint", b"remote_hint", "resumable", b"resumable", "resume", b"resume", "session_token", b"session_token", "stamp", b"stamp", "sticky_key", b"sticky_key", "target_topic", b"target_topic", "tried_instances", b"tried_instances", "tunnel_id", b"tunnel_id", "websocket", b"websocket"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk", "authorization", b"authorization", "backend_name", b"backend_name", "echo", b"echo", "idle_timeout_ms", b"idle_timeout_ms", "max_bytes", b"max_bytes", "metadata", b"metadata", "opens_again", b"opens_again", "protocol", b"protocol", "proxy_chain_depth", b"proxy_chain_depth", "relayed_sdk", b"relayed_sdk", "remote_hint", b"remote_hint", "resumable", b"resumable", "resume", b"resume", "session_token", b"session_token", "stamp", b"stamp", "sticky_key", b"sticky_key", "target_topic", b"target_topic", "tried_instances", b"tried_instances", "tunnel_id", b"tunnel_id", "websocket", b"websocket"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__relayed_sdk: _TypeAlias = _typing.Literal["relayed_sdk"]  # noqa: Y015
     _WhichOneofArgType__relayed_sdk: _TypeAlias = _typing.Literal["_relayed_sdk", b"_relayed_sdk"]  # noqa: Y015
@@ -1270,6 +1286,7 @@ class TunnelAccept(_message.Message):
     INSTANCE_TOPIC_FIELD_NUMBER: _builtins.int
     SESSION_TOKEN_FIELD_NUMBER: _builtins.int
     POSITION_FIELD_NUMBER: _builtins.int
+    ECHO_FIELD_NUMBER: _builtins.int
     tunnel_id: _builtins.str
     backend_name: _builtins.str
     extended: _builtins.bool
@@ -1286,6 +1303,10 @@ class TunnelAccept(_message.Message):
     def position(self) -> Global___TunnelAck:
         """In the answer to a resume: what the terminator has received."""
 
+    @_builtins.property
+    def echo(self) -> Global___Echo:
+        """Confirms an echo. Without it, the tunnel leads to the backend."""
+
     def __init__(
         self,
         *,
@@ -1296,14 +1317,72 @@ class TunnelAccept(_message.Message):
         instance_topic: _builtins.str = ...,
         session_token: _builtins.str = ...,
         position: Global___TunnelAck | None = ...,
+        echo: Global___Echo | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["position", b"position"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["echo", b"echo", "position", b"position"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["backend_name", b"backend_name", "extended", b"extended", "headers", b"headers", "instance_topic", b"instance_topic", "position", b"position", "session_token", b"session_token", "tunnel_id", b"tunnel_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["backend_name", b"backend_name", "echo", b"echo", "extended", b"extended", "headers", b"headers", "instance_topic", b"instance_topic", "position", b"position", "session_token", b"session_token", "tunnel_id", b"tunnel_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___TunnelAccept: _TypeAlias = TunnelAccept  # noqa: Y015
+
+@_typing.final
+class Echo(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UNHEALTHY_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def unhealthy(self) -> Global___TunnelClose:
+        """Set if the backend is unhealthy: the refusal that an open would probably get."""
+
+    def __init__(
+        self,
+        *,
+        unhealthy: Global___TunnelClose | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["unhealthy", b"unhealthy"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["unhealthy", b"unhealthy"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Echo: _TypeAlias = Echo  # noqa: Y015
+
+@_typing.final
+class BypassCounts(_message.Message):
+    """From the caller of an echo, a question. Its gateway answers with the results so far of the
+    frames that it has taken for this tunnel, as in aether_proxy_local_bypass_total.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TUNNEL_ID_FIELD_NUMBER: _builtins.int
+    HIT_FIELD_NUMBER: _builtins.int
+    RMQ_FALLBACK_FIELD_NUMBER: _builtins.int
+    FULL_BUFFER_FIELD_NUMBER: _builtins.int
+    DISABLED_FIELD_NUMBER: _builtins.int
+    tunnel_id: _builtins.str
+    hit: _builtins.int
+    rmq_fallback: _builtins.int
+    full_buffer: _builtins.int
+    disabled: _builtins.int
+    def __init__(
+        self,
+        *,
+        tunnel_id: _builtins.str = ...,
+        hit: _builtins.int = ...,
+        rmq_fallback: _builtins.int = ...,
+        full_buffer: _builtins.int = ...,
+        disabled: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["disabled", b"disabled", "full_buffer", b"full_buffer", "hit", b"hit", "rmq_fallback", b"rmq_fallback", "tunnel_id", b"tunnel_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BypassCounts: _TypeAlias = BypassCounts  # noqa: Y015
 
 @_typing.final
 class TunnelData(_message.Message):

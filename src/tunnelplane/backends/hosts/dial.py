@@ -40,7 +40,7 @@ async def dial_best(monitor: Monitor, started: Dialled | None) -> Dialled:
                 monitor.dials.remove(scope)
     _discard(started)
     monitor.check_now()
-    raise _refusal(table.explain())
+    raise dial_error(table.explain())
 
 
 def _discard(dialled: Dialled | None) -> None:
@@ -65,7 +65,7 @@ async def _dial_any(monitor: Monitor, hosts: list[Host], started: Dialled | None
             monitor.note_dial(host, host.dial_error or silence(waited))
         raise
     if dialled is None:
-        raise _refusal(monitor.table.explain())
+        raise dial_error(monitor.table.explain())
     return dialled
 
 
@@ -127,5 +127,5 @@ async def _race(
     return winner
 
 
-def _refusal(error: HostError) -> DialError:
+def dial_error(error: HostError) -> DialError:
     return DialError(error.cause, error.remedy)

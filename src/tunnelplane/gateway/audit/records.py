@@ -116,5 +116,11 @@ def _action_fields(action: Action) -> Fields:
         return {}
     id, verb, name, backend = map(shown, (action.id, action.verb, action.name, action.backend))
     if action.kind == "tunnel":
-        return {"tunnel_id": id, "protocol": verb, "remote_hint": name, "backend": backend}
+        fields: Fields = {
+            "tunnel_id": id,
+            "protocol": verb,
+            "remote_hint": name,
+            "backend": backend,
+        }
+        return fields | {"echo": True} if action.echo else fields
     return {"request_id": id, "method": verb, "path": name, "backend": backend}

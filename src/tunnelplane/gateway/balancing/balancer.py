@@ -46,6 +46,7 @@ class PinRequest(msgspec.Struct):
     wanted: Wanted
     # A resume goes back to its instance whatever the guards say.
     resumes: bool = False
+    echo: bool = False
     owner: str = ""
     sticky_key: str = ""
     # The instances that have refused this open.
@@ -143,8 +144,8 @@ class Balancer:
         )
 
     def _needs_catalog(self, request: PinRequest) -> bool:
-        """For a named instance, only a cooldown depends on which backend the open reaches."""
-        return self.guards.enabled and not request.resumes
+        """For a named instance, only a cooldown and an echo depend on its catalog."""
+        return request.echo or (self.guards.enabled and not request.resumes)
 
     def _is_sticky(self, request: PinRequest) -> bool:
         return bool(request.sticky_key) and self._scheduling.mode != "PerformanceFirst"
@@ -319,8 +320,8 @@ def _named(request: PinRequest, found: Instances) -> dict[str, Offer]:
     unknown = {request.target: Offer(request.wanted, from_catalog=False)}
     if not found:
         return unknown
-    healthy, unhealthy, _ = found.offers(request.wanted)
-    return healthy or unhealthy or unknown
+    healthy, unhealthy, lacking = found.offers(request.wanted)
+    return healthy or unhealthy or lacking
 
 
 def _digest(text: str) -> str:

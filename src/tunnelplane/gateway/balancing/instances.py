@@ -72,9 +72,10 @@ class Instances(Mapping[str, Catalog | None]):
                 known[catalog] = catalog.offer(wanted) if work <= steps else unknown
                 steps -= work if work <= steps else 0
             if (offer := known.get(catalog, unknown)) is None:
-                offers.lacking[topic] = unknown
+                group, offer = offers.lacking, unknown
             else:
-                (offers.healthy if offer.healthy else offers.unhealthy)[topic] = offer
+                group = offers.healthy if offer.healthy else offers.unhealthy
+            group[topic] = offer._replace(echo=True) if catalog and catalog.message.echo else offer
         return offers
 
 

@@ -38,6 +38,7 @@ class Action(Struct, frozen=True):
     resumes: bool = False
     wants_access_check: bool = False
     readings: tuple[str, ...] = ()  # of the path: a scope must admit them all
+    echo: bool = False
 
     @classmethod
     def of_open(cls, message: pb.TunnelOpen) -> "Action":
@@ -50,6 +51,7 @@ class Action(Struct, frozen=True):
             message.backend_name,
             claim=_claim(message.authorization) if message.HasField("authorization") else None,
             resumes=message.HasField("resume"),
+            echo=message.echo,
         )
 
     @classmethod

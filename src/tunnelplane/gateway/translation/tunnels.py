@@ -92,6 +92,10 @@ class TunnelTranslator:
     ) -> LegClose | None:
         if kind == DATA:
             return self._take_data(leg, message, item)
+        if kind == "bypass_counts" and leg.is_caller and (results := leg.results()):
+            counts = pb.BypassCounts(tunnel_id=leg.id, **results)
+            leg.outlet.send(pb.DownstreamMessage(bypass_counts=counts).SerializeToString())
+            return None
         may_accept = self.terminator.extended and not (leg.is_caller or self._accepted)
         if kind != ACK and not (kind == "tunnel_accept" and may_accept):
             return unexpected(kind)
