@@ -20,7 +20,8 @@ from testbed import web
 from testbed.sidecars import start_sidecar, terminator
 from testbed.sockets import MIB, Backend, connect
 from testbed.stack import ANY_PORT, Node
-from tunnelplane.middleware.redaction import mask_assigned_secrets, mask_openai_keys, redact
+from tunnelplane.middleware.body_secrets import OPTIONAL_KINDS, mask_secrets
+from tunnelplane.middleware.redaction import redact
 
 CLIENTS = 50
 UPLOADS = 200
@@ -141,9 +142,13 @@ def upload_growth(pumps: list[str], rounds: int) -> Iterator[Round]:
         yield name, {GROWTH: growth, DELIVERED: statuses[204]}
 
 
+def mask_body(text):
+    return mask_secrets(text, ("keyword", "openai", *OPTIONAL_KINDS), Counter())
+
+
 def redaction_seconds(text: str) -> float:
     def redact_in_every_way() -> None:
-        for function in (redact, mask_assigned_secrets, mask_openai_keys):
+        for function in (redact, mask_body):
             function(text)
 
     return min(timeit.repeat(redact_in_every_way, timer=time.process_time, number=1, repeat=3))

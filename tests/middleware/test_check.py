@@ -72,6 +72,8 @@ FAULTS = [
     (using("openshell/regex", "config: [a]"), "must be a mapping"),
     (using("openshell/regex", "config: {mode: block}"), "config: `mode` can only be"),
     (using("openshell/secrets", "config: {mode: redact}"), "the keys here are secrets"),
+    (using("openshell/secrets", "config: {also: [cc]}"), "list of pem, jwt"),
+    (using("openshell/secrets", "config: {max_body_bytes: 1MB}"), "from 1 to 4194304"),
     (using("tunnelplane/headers", "config: {set: {Cookie: a}}"), "protected header"),
     (using("tunnelplane/headers", "config: {remove: Via}"), "can change via"),
     (using("tunnelplane/headers", "config: {set: {A: 1.10}}"), "in quotes"),

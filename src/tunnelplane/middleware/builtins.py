@@ -1,13 +1,16 @@
 """The middleware that needs no plugin."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Final
 
+from tunnelplane.config.middleware import MAX_PAYLOAD_BYTES
 from tunnelplane.logs import get_logger
 from tunnelplane.middleware.api import Exchange, Finding, Middleware, Result
+from tunnelplane.middleware.body_secrets import OPTIONAL_KINDS, mask_secrets
 from tunnelplane.middleware.effects import Rights, check_result
 from tunnelplane.middleware.errors import StageError
-from tunnelplane.middleware.redaction import mask_assigned_secrets, mask_openai_keys, redact_path
+from tunnelplane.middleware.redaction import redact_path
 from tunnelplane.wire.limits import KIB
 
 log = get_logger("access")
@@ -31,13 +34,21 @@ class RegexRedactor(Middleware):
     mutates = True
 
     _key: ClassVar = "mode"
-    _masks: ClassVar[Mapping[str, Callable[[str], tuple[str, int]]]] = {
-        "regex.openai": mask_openai_keys
-    }
+    _finding: ClassVar = "regex"
+    _always: ClassVar[tuple[str, ...]] = ("openai",)
 
     def __init__(self, config: Mapping[str, Any]) -> None:
-        if str(_check_keys(config, [self._key]).get(self._key, "redact")).lower() != "redact":
+        settings = _check_keys(config, [self._key, "also", "max_body_bytes"])
+        if str(settings.get(self._key, "redact")).lower() != "redact":
             raise ValueError(f"`{self._key}` can only be `redact`")
+        also = settings.get("also") or []
+        also = also if isinstance(also, list) else [also]
+        if any(kind not in OPTIONAL_KINDS for kind in also):
+            raise ValueError(f"`also` takes a list of {', '.join(OPTIONAL_KINDS)}")
+        self._kinds = {*self._always, *also}
+        self.max_body_bytes = limit = settings.get("max_body_bytes", MAX_REDACTED_BYTES)
+        if type(limit) is not int or not 1 <= limit <= MAX_PAYLOAD_BYTES:
+            raise ValueError(f"`max_body_bytes` takes a number from 1 to {MAX_PAYLOAD_BYTES}")
 
     def handle(self, exchange: Exchange) -> Result | None:
         assert exchange.body is not None
@@ -45,17 +56,16 @@ class RegexRedactor(Middleware):
             text = exchange.body.decode()
         except UnicodeDecodeError:
             raise StageError("the body is not UTF-8 text") from None
-        findings = []
-        for kind, mask in self._masks.items():
-            text, count = mask(text)
-            if count:
-                findings.append(Finding(kind, count))
+        counts: Counter[str] = Counter()
+        text = mask_secrets(text, self._kinds, counts)
+        findings = [Finding(f"{self._finding}.{kind}", count) for kind, count in counts.items()]
         return Result(body=text.encode(), findings=findings) if findings else None
 
 
 class SecretsRedactor(RegexRedactor):
     _key: ClassVar = "secrets"
-    _masks: ClassVar = {"secret.keyword": mask_assigned_secrets, "secret.openai": mask_openai_keys}
+    _finding: ClassVar = "secret"
+    _always: ClassVar = ("keyword", "openai")
 
 
 class HeaderSetter(Middleware):

@@ -15,7 +15,7 @@ from tunnelplane.config.middleware import MAX_PAYLOAD_BYTES, MIN_TIMEOUT_SECONDS
 from tunnelplane.logs import Unclipped, get_logger
 from tunnelplane.middleware.api import BodyMode, Exchange, Middleware, Slot
 from tunnelplane.middleware.bodies import MAX_PREFIX_BYTES
-from tunnelplane.middleware.builtins import BUILT_IN, INLINE
+from tunnelplane.middleware.builtins import BUILT_IN, INLINE, MAX_REDACTED_BYTES, RegexRedactor
 from tunnelplane.middleware.effects import Effect, Rights, check_result
 from tunnelplane.middleware.errors import Panic, SettingError, StageError
 from tunnelplane.middleware.metadata import key_fault
@@ -40,6 +40,10 @@ class PluginStage(Stage):
         self.content_types = [name.lower() for name in plugin.content_types]
         if entry.timeout is not None:
             self.timeout = min(max(entry.timeout, MIN_TIMEOUT_SECONDS), MAX_PLUGIN_SECONDS)
+        elif isinstance(plugin, RegexRedactor):
+            # Or a raised limit would only turn one refusal into another.
+            scale = max(self.max_body_bytes / MAX_REDACTED_BYTES, 1)
+            self.timeout = min(self.timeout * scale, MAX_PLUGIN_SECONDS)
         self.inline = type(plugin) in INLINE
         may_mutate = entry.can_mutate and self.slot == "on_request"
         self._rights = Rights(entry.name, set(plugin.metadata_keys), plugin.mutates, may_mutate)

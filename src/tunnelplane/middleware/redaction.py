@@ -19,19 +19,20 @@ _BEARER: Final = re.compile(
 _DIGITS: Final = re.compile(r"\b\d(?:[ -]?\d){12,18}\b", re.ASCII)
 _DOUBLED: Final = str.maketrans("0123456789", "0246813579")
 
-_OPENAI_KEY: Final = re.compile(r"sk-[\w-]{16,}+", re.ASCII)
-_ASSIGNED: Final = re.compile(
-    r"""
-    (?:api[_-]?key|access[_-]?token|secret|password) (\\?["'])? \s*+ [:=] \s*+
-    (?:
-        # In {"label": "Password:", "a": 1} the quote ends a string.
-        " (?(1)|(?!\s*+[,:}\]])) ((?:[^"\\]|\\.)++) "
-      | ' ((?:[^'\\]|\\.)++) '
-        # As it looks inside a JSON string.
-      | \\" ((?:\\\\\\"|[^"\\]|\\[^"])++) \\"
-    )
-    """,
-    re.ASCII | re.IGNORECASE | re.DOTALL | re.VERBOSE,
+
+def word_start(literal: str) -> str:
+    """A pattern for `literal` at the start of a word, which may follow an escape such as `\\n`."""
+    escapes = (r"\\[nrtbf]", r"\\u[0-9a-fA-F]{4}", "%[0-9a-fA-F]{2}", r"[\[;]\dm", r"[\[;]\d\dm")
+    after_escape = "|".join(f"(?<={escape}{literal})" for escape in escapes)
+    # The literal comes first, since `re` finds that fast.
+    return f"{literal}(?:(?<![A-Za-z0-9]{literal})|{after_escape})"
+
+
+# It skips a type of SSH key, and the middle of a name such as `docs-sk-translation-notes`.
+OPENAI_KEY: Final = re.compile(
+    word_start("sk-") + r"(?:(?P<skip>ecdsa-sha2-|ssh-ed25519|"
+    r"(?<=[A-Za-z0-9][_-]sk-)(?:[a-z]{1,15}+[_-])++[a-z]{1,15}+\b)|[\w-]{16,}+)",
+    re.ASCII,
 )
 
 
@@ -45,7 +46,7 @@ def redact(text: str) -> str:
 
 
 def redact_path(path: str) -> str:
-    return mask_openai_keys(redact(path))[0]
+    return OPENAI_KEY.sub(lambda found: found[0] if found["skip"] else MASK, redact(path))
 
 
 def _mask_card(found: re.Match[str]) -> str:
@@ -61,18 +62,3 @@ def _is_card(text: str) -> bool:
     digits = text.replace(" ", "").replace("-", "")
     luhn = digits[::-2] + digits[-2::-2].translate(_DOUBLED)
     return len(digits) >= 13 and sum(map(int, luhn)) % 10 == 0
-
-
-def mask_openai_keys(text: str) -> tuple[str, int]:
-    """The text, and how many were masked."""
-    return _OPENAI_KEY.subn(MASK, text)
-
-
-def mask_assigned_secrets(text: str) -> tuple[str, int]:
-    """The text, and how many quoted values of keys such as `password` were masked."""
-
-    def mask(found: re.Match[str]) -> str:
-        start, end = found.span(found.lastindex or 0)
-        return text[found.start() : start] + MASK + text[end : found.end()]
-
-    return _ASSIGNED.subn(mask, text)

@@ -53,7 +53,8 @@ class SharedState:
         unavailable = isinstance(error, BodyUnavailable)
         kind = _FINDING + ("body_unavailable" if unavailable else "failure")
         self._found(kind, "high" if denies else "medium", stage, exchange, error_kind=error.kind)
-        remedy = "send a smaller or plainer body" if unavailable else "check the middleware"
+        smaller = "send a smaller or plainer body, or raise the middleware's max_body_bytes"
+        remedy = smaller if unavailable else "check the middleware"
         fields: dict[str, object] = {"kind": error.kind, "denied": denies, "cause": error.cause}
         fields["remedy"] = _REMEDIES.get(error.kind, remedy)
         if isinstance(error, Panic):
