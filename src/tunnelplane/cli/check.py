@@ -109,7 +109,8 @@ def _check_sidecar(document: "Document") -> str:
 
     config = load_sidecar_config(document.file)
     link, tls = config.gateway, config.gateway.tls
-    with blame(document, "gateway", "api_key_path" if link.api_key_path else "task_token_path"):
+    key_path = "api_key_path" if link.api_key_path else "task_token_path"
+    with blame(document, "gateway", "token_path" if link.token_path else key_path):
         link.credentials()
     if not link.insecure:
         files = TlsFiles(False, tls.cert_file, tls.key_file, tls.ca_file)

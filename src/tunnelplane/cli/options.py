@@ -3,7 +3,8 @@
 import math
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Final, TypeVar
 
@@ -16,6 +17,7 @@ from tunnelplane.config.invitation_token import InvitationToken, parse_token
 from tunnelplane.config.keys import hide_keys
 from tunnelplane.config.profiles import DEFAULT_PROFILE, check_profile_name, profile_names
 from tunnelplane.config.text import read_secret
+from tunnelplane.config.token_file import token_credentials
 from tunnelplane.config.values import parse_log_level
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS, Settings, with_profile
@@ -115,6 +117,7 @@ def link_options(command: _Command) -> _Command:
             default="127.0.0.1:50051",
         ),
         _option("api-key-file", "A file that holds the API key.", type=file),
+        _option("token-file", "A file that holds an issuer's token, in place of a key.", type=file),
         _option(
             "ca", "The CA that signed the gateway's certificate; else the system's.", type=file
         ),
@@ -153,6 +156,7 @@ class LinkOptions:
     profile: str | None
     gateway: tuple[Address, ...]
     api_key_file: Path | None
+    token_file: Path | None
     ca: Path | None
     cert: Path | None
     cert_key: Path | None
@@ -169,6 +173,7 @@ class LinkOptions:
         named = {
             "gateway": source("gateway") is not ParameterSource.DEFAULT,
             "api_key_file": self.api_key_file,
+            "token_file": self.token_file,
             "ca": self.ca,
             "insecure": self.insecure,
         }
@@ -201,6 +206,10 @@ class LinkOptions:
             resume_grace=self.resume_grace,
             keepalive=self.keepalive,
         )
+        if self.token_file:
+            if key_file:
+                raise click.UsageError("give --token-file or --api-key-file, and not both")
+            settings = replace(settings, credentials=partial(token_credentials, self.token_file))
         return with_profile(settings, name) if (name := self.profile_name()) else settings
 
 

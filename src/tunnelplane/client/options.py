@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Final, TypedDict
 
 from tunnelplane.config.addresses import parse_gateway_addresses
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.text import read_secret
+from tunnelplane.config.token_file import token_credentials
 from tunnelplane.core.connection_settings import DEFAULT_KEEPALIVE_SECONDS, Settings, with_profile
 from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
 from tunnelplane.forwards.tunnels import Target
@@ -23,6 +26,7 @@ class ConnectOptions(TypedDict, total=False):
     profile: str | None
     api_key: str | None
     api_key_file: _File
+    token_file: _File
     ca: _File
     cert: _File
     cert_key: _File
@@ -95,6 +99,10 @@ def make_settings(gateway: str | Iterable[str], options: ConnectOptions) -> Sett
         resume_grace=_seconds("resume_grace", grace, 0),
         keepalive=_seconds("keepalive", options.get("keepalive", DEFAULT_KEEPALIVE_SECONDS), 0.1),
     )
+    if token_file := _file(options.get("token_file")):
+        if key or key_file or options.get("profile") is not None:
+            raise ValueError("token_file takes the place of a key or a profile: keep one of them")
+        settings = replace(settings, credentials=partial(token_credentials, token_file))
     if (profile := options.get("profile")) is None:
         return settings
     if gateway != DEFAULT_GATEWAY or key or key_file or settings.ca or settings.insecure:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,8 +12,10 @@ from tunnelplane.config.access import AclRule, Grant, Key
 from tunnelplane.config.addresses import Address, parse_gateway_addresses
 from tunnelplane.config.admin import GatewayAdmin
 from tunnelplane.config.choosing import Compliance, Scheduling, ServiceChoice
-from tunnelplane.config.errors import BadValue
+from tunnelplane.config.errors import BadValue, ConfigError
+from tunnelplane.config.issuers import Issuer
 from tunnelplane.config.keys import Secret
+from tunnelplane.config.text import read_text
 from tunnelplane.config.values import (
     DRAIN_TIMEOUT_MS,
     NO_LIMIT,
@@ -137,6 +140,7 @@ class GatewayConfig(Section, frozen=True, kw_only=True):
     audit: Audit = Audit()
     logging: Logging = Logging()
     keys: tuple[Key, ...] = ()
+    issuers: tuple[Issuer, ...] = ()
     acl: tuple[AclRule, ...] = ()
     grants: tuple[Grant, ...] = ()
     quotas: Quotas = Quotas()
@@ -160,6 +164,9 @@ def load_gateway_config(path: str | os.PathLike[str]) -> GatewayConfig:
     require_unique(document, ("keys",), "name", (key.name for key in config.keys))
     require_unique(document, ("keys",), "sha256", (key.sha256 for key in config.keys))
     require_unique(document, ("grants",), "id", (grant.id for grant in config.grants))
+    require_unique(document, ("issuers",), "name", (each.name for each in config.issuers))
+    require_unique(document, ("issuers",), "issuer", (each.issuer for each in config.issuers))
+    _check_issuers(document, config.issuers)
     _check_grant_chains(document, config.grants)
     _check_admin(document, config.admin)
     config = _note_explicit_tunnel_quota(document, config)
@@ -223,6 +230,24 @@ def _check_admin(document: "Document", admin: GatewayAdmin) -> None:
     if bool(admin.tls.cert_file) != bool(admin.tls.key_file):
         key = "key_file" if admin.tls.cert_file else "cert_file"
         raise document.error(("admin", "tls", key), "is missing", "give both files, or neither")
+
+
+def _check_issuers(document: "Document", issuers: tuple[Issuer, ...]) -> None:
+    if not issuers:
+        return
+    if not (find_spec("jwt") and find_spec("cryptography")):
+        raise document.error(("issuers",), "needs more packages", "pip install 'tunnelplane[oidc]'")
+    from tunnelplane.config.key_sets import read_key_set
+
+    for index, issuer in enumerate(issuers):
+        try:
+            if issuer.keys_file:
+                read_key_set(issuer.keys_file)
+            if issuer.ca_file and "-----BEGIN CERTIFICATE-----" not in read_text(issuer.ca_file):
+                raise ConfigError("holds no certificate", "give a PEM file", file=issuer.ca_file)
+        except ConfigError as error:
+            key = ("issuers", index, "keys_file" if issuer.keys_file else "ca_file")
+            raise document.error(key, f"{error.file} {error.cause}", error.remedy) from None
 
 
 def _check_grant_chains(document: "Document", grants: tuple[Grant, ...]) -> None:

@@ -8,6 +8,7 @@ import secrets
 _PREFIX = "tpk_"
 TOKEN_PREFIX = "tpi_"
 _KEY = re.compile(_PREFIX + "[0-9a-f]{16,}|" + TOKEN_PREFIX + "[a-z0-9]{16,}", re.IGNORECASE)
+_SIGNED_TOKEN = re.compile(r"(?<![\w-])eyJ[\w-]{8,}\.[\w.-]*", re.ASCII)
 
 
 def new_key() -> str:
@@ -20,6 +21,8 @@ def hash_key(key: str) -> str:
 
 
 def hide_keys(text: str) -> str:
+    if "eyJ" in text:
+        text = _SIGNED_TOKEN.sub("<a token>", text)
     # The search is slow for a pattern that ignores case, and every audit record passes here.
     lower = text.lower()
     return _KEY.sub("<a key>", text) if _PREFIX in lower or TOKEN_PREFIX in lower else text

@@ -16,6 +16,7 @@ from tunnelplane.config.middleware import Entry, MiddlewareSettings, check_entri
 from tunnelplane.config.proxies import ProxyPool
 from tunnelplane.config.relay import PROFILES, Relay
 from tunnelplane.config.text import read_secret
+from tunnelplane.config.token_file import token_credentials
 from tunnelplane.config.values import (
     DRAIN_TIMEOUT_MS,
     DrainTimeout,
@@ -75,10 +76,13 @@ class GatewayLink(Section, frozen=True, kw_only=True):
     api_key_path: Path | None = None
     task_token: Annotated[str, Secret] = ""
     task_token_path: Path | None = None
+    token_path: Path | None = None  # an issuer's token, in place of a key
     tls: ClientTls = ClientTls()
 
     def credentials(self) -> dict[str, str]:
         """What InitConnection carries. Reads the key's file afresh, and may raise ConfigError."""
+        if self.token_path:
+            return token_credentials(self.token_path)
         for name, inline, path in (
             ("api_key", self.api_key, self.api_key_path),
             ("token", self.task_token, self.task_token_path),
@@ -206,6 +210,11 @@ def _check_gateway(document: "Document", link: GatewayLink) -> None:
     if not (address and address.value):
         remedy = "give the gateway's HOST:PORT here or in AETHER_ADDRESS"
         raise document.error(("gateway", "address"), "is missing", remedy)
+    if link.token_path and (
+        link.api_key or link.api_key_path or link.task_token or link.task_token_path
+    ):
+        cause = "is given beside a key or a task token"
+        raise document.error(("gateway", "token_path"), cause, "keep one of the two")
     if (link.api_key or link.api_key_path) and (link.task_token or link.task_token_path):
         key = "task_token" if link.task_token else "task_token_path"
         raise document.error(("gateway", key), "is set beside an API key", "keep one of the two")

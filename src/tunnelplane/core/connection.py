@@ -23,6 +23,7 @@ from tunnelplane.core.ended_key import EndedKey
 from tunnelplane.core.pump import TlsContext
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.core.session import Receivers, Session
+from tunnelplane.core.token_renewal import renew_tokens
 from tunnelplane.core.tunnel import STOPPED
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
@@ -32,7 +33,7 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import DeniedError, TunnelplaneError, UnavailableError
 from tunnelplane.wire.features import OUR_FEATURES, Feature
 from tunnelplane.wire.limits import EXTENSION_URI
-from tunnelplane.wire.logins import KeyEndedError
+from tunnelplane.wire.logins import TOKEN_CREDENTIAL, KeyEndedError
 from tunnelplane.wire.topics import Topic, TopicError, init_for_topic, parse_topic
 
 log = get_logger(__name__)
@@ -309,6 +310,8 @@ class Connection:
             now = await trio.to_thread.run_sync(self.settings.credentials, abandon_on_cancel=True)
         except ConfigError:
             return False  # The file may be half written.
+        if TOKEN_CREDENTIAL in now and TOKEN_CREDENTIAL in attempt.credentials:
+            return False  # The session takes a new token with no login.
         return now != attempt.credentials and Feature.PROCESS_SECRET in session.features
 
     def _take_up(self, slot: _Slot, attempt: Attempt) -> None:
@@ -323,6 +326,9 @@ class Connection:
             session.stream.finish()
             return
         self._ended_key.on_session()
+        token = attempt.credentials.get(TOKEN_CREDENTIAL)
+        if token and Feature.TOKEN_RENEWAL in session.features:
+            self._nursery.start_soon(renew_tokens, session, token, lambda: self.settings)
         self._publish(None)
         session.send_catalog(self._catalog)
         if self._announces_drain:

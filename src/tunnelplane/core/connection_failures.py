@@ -9,7 +9,7 @@ from tunnelplane.net.sockets import dial_remedy
 from tunnelplane.wire.closes import split_detail
 from tunnelplane.wire.errors import DeniedError, QuotaError, TunnelplaneError, UnavailableError
 from tunnelplane.wire.grpc import Code
-from tunnelplane.wire.logins import KEY_EXPIRED, KEY_REVOKED, KeyEndedError
+from tunnelplane.wire.logins import KEY_EXPIRED, KEY_REVOKED, TOKEN_EXPIRED, KeyEndedError
 
 _CERTIFICATE_ALERT = re.compile(r"alert.*(certificate|unknown.ca)", re.IGNORECASE)
 _REFUSALS: dict[Code, tuple[type[TunnelplaneError], str]] = {
@@ -34,7 +34,7 @@ def explain(gateway: Address, session: Session, end: LinkEnd, *, tls: bool) -> T
     if session.status and session.status.code in _REFUSALS:
         kind, usual_remedy = _REFUSALS[session.status.code]
         cause, remedy = split_detail(session.detail)
-        if cause.startswith((KEY_REVOKED, KEY_EXPIRED)):
+        if cause.startswith((KEY_REVOKED, KEY_EXPIRED, TOKEN_EXPIRED)):
             kind = KeyEndedError
         return kind(f"the gateway at {gateway} refused: {cause}", remedy or usual_remedy)
     if end.fault is LinkFault.CERTIFICATE:

@@ -73,6 +73,8 @@ class Session:
         self._catalog = init.catalog
         self.caller_memory_bytes = CALLER_MEMORY_BYTES
         self.reserved_window = 0
+        # Why the gateway did not take the last new token.
+        self.token_refusal = ""
         # The gateway has answered the login; has asked us to leave; the stream has ended. An end
         # sets all three, so that nobody waits for ever.
         self.greeted = trio.Event()
@@ -179,6 +181,8 @@ class Session:
             self._strays.add(id)
         elif kind == "connection_ack":
             self._take_ack(message.connection_ack)
+        elif kind == "token_renewal_answer":
+            self.token_refusal = message.token_renewal_answer.refusal
         elif kind == "signal":
             self.detail = message.signal.reason
             self.leaving.set()

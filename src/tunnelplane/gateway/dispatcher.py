@@ -14,6 +14,7 @@ from tunnelplane.gateway.opener import Opener
 from tunnelplane.gateway.policy import Action
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
+from tunnelplane.gateway.tokens.sessions import TokenSessions
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import Close, CloseKind
 from tunnelplane.wire.grpc import Code, Status
@@ -31,6 +32,7 @@ class Dispatcher:
     _messages: Messages
     _catalogs: Catalogs
     _metrics: GatewayMetrics
+    _tokens: TokenSessions
 
     def on_message(self, session: Session, item: bytes) -> None:
         try:
@@ -68,6 +70,8 @@ class Dispatcher:
                 session.end(Status(Code.INVALID_ARGUMENT, "this stream has already sent its init"))
             elif kind == "drain":
                 self._sessions.withdraw(session)
+            elif kind == "token_renewal":
+                self._tokens.offer(session, message.token_renewal)
             elif kind == "catalog":
                 self._catalogs.take(session, message.catalog)
             elif kind == "list_services_request":

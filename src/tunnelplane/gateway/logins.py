@@ -19,8 +19,10 @@ from tunnelplane.gateway.memory import Memory, StreamAccount
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Reporter
 from tunnelplane.gateway.policy import LoginRefused, Principal
+from tunnelplane.gateway.policy.claims import Claims
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
+from tunnelplane.gateway.tokens.sessions import TokenSessions
 from tunnelplane.logs import get_logger
 from tunnelplane.net.failed_logins import FailedLogins
 from tunnelplane.version import VERSION
@@ -61,6 +63,7 @@ class Logins:
     reporter: Reporter
     joins: Joins
     memory: Memory
+    tokens: TokenSessions
 
     def __post_init__(self) -> None:
         self.failures = FailedLogins(FREE_FAILURES, FAILURE_WINDOW_SECONDS, _MAX_SOURCES)
@@ -84,6 +87,8 @@ class Login:
         self._spoke = trio.Event()
         self._init = pb.InitConnection()
         self._principal: Principal | None = None
+        self._token = ""
+        self._claims: Claims | None = None
         self._refusal: LoginRefused | None = None
         self._session: Session | None = None
         self._backlog: deque[bytes] = deque()
@@ -138,7 +143,9 @@ class Login:
             return
         try:
             policy = self._logins.in_force.policy
-            self._principal = policy.authenticate(message.init, str(uuid.uuid4()))
+            self._token = policy.token_of(message.init)
+            if not self._token:
+                self._principal = policy.authenticate(message.init, str(uuid.uuid4()))
         except LoginRefused as refusal:
             self._fail(refusal)
 
@@ -172,6 +179,8 @@ class Login:
                 await self._ended.wait()
         if self._init.HasField("join") and await self._join():
             return
+        if self._token:
+            await self._check_token()
         if self._principal is None:
             await self._turn_away()
             return
@@ -192,12 +201,24 @@ class Login:
                 self._fail(refusal)
                 self._refuse(refusal)
                 return
+            if self._claims:
+                self._logins.tokens.attend(session, self._claims)
             try:
                 await self._catch_up(session)
                 await session.done.wait()
             finally:
                 session.end(Status(Code.UNAVAILABLE, "the gateway has stopped"))
                 self._link.remove_session()
+
+    async def _check_token(self) -> None:
+        token, self._token = self._token, ""
+        try:
+            claims = await self._logins.tokens.verifier.verify_login(token, self._link.source)
+            rules = self._logins.in_force.policy.tokens
+            self._principal = rules.authenticate(claims, self._init, str(uuid.uuid4()), time.time())
+            self._claims = claims
+        except LoginRefused as refusal:
+            self._fail(refusal)
 
     async def _join(self) -> bool:
         """Answer a join, which makes no session. False if it fails, as a login may."""
@@ -309,6 +330,8 @@ class Login:
         if self._refusal is not None:
             raise self._refusal
         in_force.policy.recheck_session(principal)
+        if self._claims:
+            in_force.policy.tokens.check(principal, self._claims, time.time())
         if in_force.draining:
             raise LoginRefused(Code.UNAVAILABLE, "the gateway is shutting down", "use another one")
         sessions, limit = self._logins.sessions, in_force.config.quotas.max_connections

@@ -47,6 +47,8 @@ from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.gateway.slices import for_each
 from tunnelplane.gateway.slow_opens import SlowOpens
+from tunnelplane.gateway.tokens.sessions import TokenSessions
+from tunnelplane.gateway.tokens.verifier import Verifier
 from tunnelplane.gateway.tunnel_table import TunnelTable
 from tunnelplane.logs import get_logger
 from tunnelplane.net.nurseries import open_background
@@ -126,9 +128,13 @@ class Gateway:
         router.on(SessionMessage, messages.deliver)
         router.on(Undelivered, messages.report_undelivered)
         self._catalogs = Catalogs(in_force, registry, balancer.directory, sessions)
-        dispatcher = Dispatcher(broker, sessions, opener, messages, self._catalogs, metrics)
+        self._verifier = Verifier(() if dev else config.issuers)
+        self._tokens = tokens = TokenSessions(in_force, self._verifier, reporter)
+        dispatcher = Dispatcher(broker, sessions, opener, messages, self._catalogs, metrics, tokens)
         joins = Joins(audit, lambda: self.ca)
-        self.logins = Logins(in_force, sessions, dispatcher, metrics, reporter, joins, memory)
+        self.logins = Logins(
+            in_force, sessions, dispatcher, metrics, reporter, joins, memory, tokens
+        )
         self.links = Links(pump, self._tls and self._tls.context, metrics, self.logins.start)
 
         self.operations = Operations(calls, bindings)
@@ -140,6 +146,7 @@ class Gateway:
         nursery.start_soon(self._file_bindings.run)
         await nursery.start(self._broker.run, self._router)
         await nursery.start(self._registry.run, self)
+        self._verifier.start(nursery)
         for task in (self.legs.run, self._calls.run, self._tick):
             nursery.start_soon(task)
         nursery.start_soon(self.links.serve, listeners)
@@ -247,6 +254,7 @@ class Gateway:
         self._balancer.configure(config)
         self.memory.configure(config.quotas)
         self._file_bindings.use(_bindings_file(config))
+        self._verifier.configure(() if self._dev else config.issuers)
         await for_each(self.sessions, self._recheck)
         await self.tunnels.recheck_all()
 
@@ -255,6 +263,7 @@ class Gateway:
         return await trio.to_thread.run_sync(lambda: Policy(config, dev=self._dev, revoked=revoked))
 
     def _recheck(self, session: Session) -> None:
+        self._tokens.recheck(session)
         try:
             session.principal = self._in_force.policy.recheck_session(session.principal)
         except LoginRefused as refusal:
@@ -343,6 +352,7 @@ class Gateway:
             self._catalogs.tick()
             self.memory.tick()
             self._slow_opens.tick()
+            self._verifier.tick()
             self._balancer.guards.prune(trio.current_time())
 
 

@@ -21,6 +21,8 @@ class Feature(IntFlag):
     JOIN = 1 << 17
     # The gateway passes an echo only to a terminator that announces one, and counts its frames.
     ECHO = 1 << 25
+    # The gateway answers a TokenRenewal.
+    TOKEN_RENEWAL = 1 << 20
 
 
 OUR_FEATURES: Final = Feature(sum(Feature))

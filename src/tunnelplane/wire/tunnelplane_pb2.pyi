@@ -70,6 +70,7 @@ class UpstreamMessage(_message.Message):
     DRAIN_FIELD_NUMBER: _builtins.int
     CATALOG_FIELD_NUMBER: _builtins.int
     LIST_SERVICES_REQUEST_FIELD_NUMBER: _builtins.int
+    TOKEN_RENEWAL_FIELD_NUMBER: _builtins.int
     GIVE_UP_DIAL_FIELD_NUMBER: _builtins.int
     BYPASS_COUNTS_FIELD_NUMBER: _builtins.int
     ACTIVE_EXTENSIONS_FIELD_NUMBER: _builtins.int
@@ -110,6 +111,8 @@ class UpstreamMessage(_message.Message):
     @_builtins.property
     def list_services_request(self) -> Global___ListServicesRequest: ...
     @_builtins.property
+    def token_renewal(self) -> Global___TokenRenewal: ...
+    @_builtins.property
     def give_up_dial(self) -> Global___GiveUpDial:
         """Between gateways only."""
 
@@ -138,15 +141,16 @@ class UpstreamMessage(_message.Message):
         drain: Global___Drain | None = ...,
         catalog: Global___Catalog | None = ...,
         list_services_request: Global___ListServicesRequest | None = ...,
+        token_renewal: Global___TokenRenewal | None = ...,
         give_up_dial: Global___GiveUpDial | None = ...,
         bypass_counts: Global___BypassCounts | None = ...,
         active_extensions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "token_renewal", b"token_renewal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "token_renewal", b"token_renewal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["init", "send", "kv_op", "progress", "proxy_http_request", "proxy_http_body_chunk", "tunnel_open", "tunnel_data", "tunnel_close", "proxy_http_response", "tunnel_ack", "resolve_authority_request", "connection_status_request", "tunnel_accept", "proxy_http_trailers", "drain", "catalog", "list_services_request", "give_up_dial", "bypass_counts"]  # noqa: Y015
+    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["init", "send", "kv_op", "progress", "proxy_http_request", "proxy_http_body_chunk", "tunnel_open", "tunnel_data", "tunnel_close", "proxy_http_response", "tunnel_ack", "resolve_authority_request", "connection_status_request", "tunnel_accept", "proxy_http_trailers", "drain", "catalog", "list_services_request", "token_renewal", "give_up_dial", "bypass_counts"]  # noqa: Y015
     _WhichOneofArgType_payload: _TypeAlias = _typing.Literal["payload", b"payload"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
@@ -174,6 +178,7 @@ class DownstreamMessage(_message.Message):
     TUNNEL_ACCEPT_FIELD_NUMBER: _builtins.int
     PROXY_HTTP_TRAILERS_FIELD_NUMBER: _builtins.int
     LIST_SERVICES_RESPONSE_FIELD_NUMBER: _builtins.int
+    TOKEN_RENEWAL_ANSWER_FIELD_NUMBER: _builtins.int
     GIVE_UP_DIAL_FIELD_NUMBER: _builtins.int
     BYPASS_COUNTS_FIELD_NUMBER: _builtins.int
     ACTIVE_EXTENSIONS_FIELD_NUMBER: _builtins.int
@@ -216,6 +221,8 @@ class DownstreamMessage(_message.Message):
     @_builtins.property
     def list_services_response(self) -> Global___ListServicesResponse: ...
     @_builtins.property
+    def token_renewal_answer(self) -> Global___TokenRenewalAnswer: ...
+    @_builtins.property
     def give_up_dial(self) -> Global___GiveUpDial: ...
     @_builtins.property
     def bypass_counts(self) -> Global___BypassCounts: ...
@@ -242,15 +249,16 @@ class DownstreamMessage(_message.Message):
         tunnel_accept: Global___TunnelAccept | None = ...,
         proxy_http_trailers: Global___ProxyHttpTrailers | None = ...,
         list_services_response: Global___ListServicesResponse | None = ...,
+        token_renewal_answer: Global___TokenRenewalAnswer | None = ...,
         give_up_dial: Global___GiveUpDial | None = ...,
         bypass_counts: Global___BypassCounts | None = ...,
         active_extensions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "token_renewal_answer", b"token_renewal_answer", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "token_renewal_answer", b"token_renewal_answer", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["msg", "config", "signal", "error", "kv", "connection_ack", "progress_update", "proxy_http_response", "proxy_http_body_chunk", "tunnel_ack", "tunnel_close", "tunnel_data", "proxy_http_request", "resolve_authority_response", "connection_status_response", "tunnel_accept", "proxy_http_trailers", "list_services_response", "give_up_dial", "bypass_counts"]  # noqa: Y015
+    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["msg", "config", "signal", "error", "kv", "connection_ack", "progress_update", "proxy_http_response", "proxy_http_body_chunk", "tunnel_ack", "tunnel_close", "tunnel_data", "proxy_http_request", "resolve_authority_response", "connection_status_response", "tunnel_accept", "proxy_http_trailers", "list_services_response", "token_renewal_answer", "give_up_dial", "bypass_counts"]  # noqa: Y015
     _WhichOneofArgType_payload: _TypeAlias = _typing.Literal["payload", b"payload"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
@@ -378,6 +386,47 @@ class InitConnection(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType_client_type) -> _WhichOneofReturnType_client_type | None: ...
 
 Global___InitConnection: _TypeAlias = InitConnection  # noqa: Y015
+
+@_typing.final
+class TokenRenewal(_message.Message):
+    """A newer token for the holder of this session, which then lasts until that one expires."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TOKEN_FIELD_NUMBER: _builtins.int
+    token: _builtins.bytes
+    def __init__(
+        self,
+        *,
+        token: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["token", b"token"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TokenRenewal: _TypeAlias = TokenRenewal  # noqa: Y015
+
+@_typing.final
+class TokenRenewalAnswer(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REFUSAL_FIELD_NUMBER: _builtins.int
+    refusal: _builtins.str
+    """Empty if the token was taken. Otherwise the old one still applies."""
+    def __init__(
+        self,
+        *,
+        refusal: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["refusal", b"refusal"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TokenRenewalAnswer: _TypeAlias = TokenRenewalAnswer  # noqa: Y015
 
 @_typing.final
 class Join(_message.Message):

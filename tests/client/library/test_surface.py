@@ -18,7 +18,7 @@ TUNNEL = "backend grant remote_hint sticky subject"
 REQUEST = "backend body follow_redirects grant headers max_bytes retry_dial sticky subject timeout"
 CALLS = {
     "connect": "gateway api_key api_key_file ca cert cert_key identity insecure keepalive"
-    " resume_grace every_gateway profile",
+    " resume_grace every_gateway profile token_file",
     "Client.ls": "",
     "Client.open_tunnel": f"target {TUNNEL}",
     "Client.open_datagram": f"target {TUNNEL}",
@@ -152,6 +152,7 @@ def test_a_caller_loads_nothing_that_only_servers_need():
         ({"key": "secret"}, TypeError, "'key' is not an option: use api_key, "),
         ({"api_key": b"secret"}, TypeError, "must be text"),
         ({"api_key": "secret", "api_key_file": "caller.key"}, ValueError, "keep one"),
+        ({"api_key": "secret", "token_file": "token"}, ValueError, "keep one"),
         ({"api_key_file": "absent.key"}, ValueError, "absent.key: cannot be read"),
         ({"ca": "absent.pem"}, ValueError, "absent.pem: cannot be read"),
         ({"ca": "ca.pem", "insecure": True}, ValueError, "turns TLS off"),

@@ -17,6 +17,7 @@ from tunnelplane.gateway.policy.permits import Permit
 from tunnelplane.gateway.policy.principals import Keyring, Principal, RevokedKeys, identify
 from tunnelplane.gateway.policy.refusals import Refused, denied, shown
 from tunnelplane.gateway.policy.scopes import Scope
+from tunnelplane.gateway.policy.token_rules import TokenRules
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.limits import MAX_SEGMENT_BYTES
@@ -51,6 +52,11 @@ class Policy:
         self._expiries = [-math.inf, *sorted(expiries), math.inf]
         # The time between two expiries, in which the cached decisions were made.
         self._since = self._until = -math.inf
+        self.tokens = TokenRules(config.issuers)
+
+    def token_of(self, init: pb.InitConnection) -> str:
+        """The token to verify for `tokens`, in place of `authenticate`. Raises LoginRefused."""
+        return "" if self._dev else self._keyring.token_of(init)
 
     def authenticate(self, init: pb.InitConnection, session_id: str) -> Principal:
         """Raises LoginRefused."""
@@ -60,7 +66,7 @@ class Policy:
 
     def recheck_session(self, principal: Principal) -> Principal:
         """Who it is now. Raises LoginRefused if its key is gone, or no longer covers it."""
-        if self._dev:
+        if self._dev or principal.has_token:
             return principal
         self._keyring.check(principal)
         return self._keyring.updated(principal)

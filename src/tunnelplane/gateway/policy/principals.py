@@ -12,7 +12,7 @@ from tunnelplane.gateway.policy.patterns import TopicPattern
 from tunnelplane.gateway.policy.refusals import LoginRefused
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.grpc import Code
-from tunnelplane.wire.logins import KEY_EXPIRED, KEY_REVOKED
+from tunnelplane.wire.logins import KEY_EXPIRED, KEY_REVOKED, is_token
 from tunnelplane.wire.topics import Topic, TopicError, make_topic, topic_from_init
 
 DEFAULT_WORKSPACE = "default"
@@ -33,6 +33,7 @@ class Principal:
     key_name: str = ""
     key_hash: str = ""
     assigned: bool = False  # the gateway chose the name, or its last part
+    has_token: bool = False  # the key fields then stand for the token's holder
 
     @property
     def id(self) -> str:
@@ -66,6 +67,13 @@ class Keyring:
         self._now = now
         self._revoked = revoked
         self._keys = {key.sha256: (key, tuple(map(TopicPattern, key.identities))) for key in keys}
+
+    def token_of(self, init: pb.InitConnection) -> str:
+        """The credential, if it is an issuer's token and not a key that looks like one."""
+        if not is_token(credential := _credential(init.credentials)):
+            return ""
+        key_hash = hash_key(credential)
+        return "" if key_hash in self._keys or self._revoked.name_of(key_hash) else credential
 
     def authenticate(self, init: pb.InitConnection, session_id: str) -> Principal:
         key_hash = hash_key(_credential(init.credentials))

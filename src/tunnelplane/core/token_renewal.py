@@ -1,0 +1,40 @@
+"""Handing a gateway each new token, so that the session and its tunnels outlast the old one."""
+
+from collections.abc import Callable
+from typing import Final
+
+import trio
+
+from tunnelplane.config.errors import ConfigError
+from tunnelplane.core.connection_settings import Settings
+from tunnelplane.core.session import Session
+from tunnelplane.logs import get_logger
+from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.logins import TOKEN_CREDENTIAL
+
+log = get_logger(__name__)
+
+TOKEN_CHECK_SECONDS: Final = 1
+# A refusal may pass: the gateway may not have had the issuer's newest key.
+RESEND_SECONDS: Final = 15
+
+
+async def renew_tokens(session: Session, sent: str, settings: Callable[[], Settings]) -> None:
+    """Run until the session ends. `sent` is the token of its login."""
+    sent_at, reported = trio.current_time(), ""
+    while True:
+        with trio.move_on_after(TOKEN_CHECK_SECONDS):
+            await session.ended.wait()
+            return
+        try:
+            now = await trio.to_thread.run_sync(settings().credentials, abandon_on_cancel=True)
+        except ConfigError:
+            continue  # The file may be half written.
+        if (refusal := session.token_refusal) and reported != sent:
+            reported = sent
+            log.warning("keeping the old token", cause=refusal)
+        token = now.get(TOKEN_CREDENTIAL)
+        is_due = token != sent or (refusal and trio.current_time() - sent_at >= RESEND_SECONDS)
+        if token and is_due and not session.ended.is_set():
+            sent, sent_at, session.token_refusal = token, trio.current_time(), ""
+            session.send(pb.UpstreamMessage(token_renewal=pb.TokenRenewal(token=token.encode())))

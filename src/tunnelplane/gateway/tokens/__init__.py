@@ -1,0 +1,1 @@
+"""Logins by an issuer's signed token, in place of a key."""
