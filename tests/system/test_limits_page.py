@@ -42,6 +42,8 @@ ROWS = {
     "A key set": "config.key_sets: MAX_KEYS MAX_KEY_SET_BYTES MIN_RSA_BITS MAX_RSA_BITS",
     "Renewals of": "gateway.tokens.sessions: RENEWAL_SECONDS",
     "Tries with a refused": "core.token_renewal: RESEND_SECONDS",
+    "`login`": "cli.login_redirect: BROWSER_SECONDS",
+    "Wait for another process's": "core.sign_in: LOCK_SECONDS",
     "An invitation's token": "admin.invitations: TOKEN_HOURS KEPT_DAYS",
     "Invitations that wait": "admin.invitations: MAX_WAITING",
     "Patterns in an invitation": "admin.routes.invitations: MAX_PATTERNS",

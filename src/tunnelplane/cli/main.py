@@ -18,6 +18,7 @@ _COMMANDS: Final = (
     "gateway",
     "invite",
     "join",
+    "login",
     "expose",
     "forward",
     "ls",

@@ -10,6 +10,7 @@ import msgspec
 
 from tunnelplane.config.addresses import Address, parse_gateway_addresses
 from tunnelplane.config.errors import BadValue, ConfigError, quoted
+from tunnelplane.config.issuers import check_url
 from tunnelplane.config.keys import Secret
 from tunnelplane.config.values import NOT_EMPTY, Section, choose, integer
 
@@ -27,7 +28,7 @@ def _parse_key(text: str) -> Secret:
     return Secret(text)
 
 
-def _parse_ca(text: str) -> str:
+def parse_ca(text: str) -> str:
     found = re.findall(r"-----BEGIN CERTIFICATE-----([\sA-Za-z0-9+/=]+)-----END CERTIFICATE", text)
     if not found:
         raise BadValue("holds no certificate in PEM form", "restore the profile, or join again")
@@ -45,14 +46,24 @@ class RememberedPort(Section, frozen=True, kw_only=True):
     port: Annotated[int, integer(1, 65535)]
 
 
+class SignIn(Section, frozen=True, kw_only=True):
+    """Where `login` gets the tokens that a profile uses in place of a key."""
+
+    issuer: Annotated[str, check_url]
+    client_id: str
+    scope: str = ""  # beyond the usual ones
+    port: Annotated[int, integer(0, 65535)] = 0  # of the redirect; 0: any
+
+
 class Profile(Section, frozen=True, kw_only=True):
     """One profile's file."""
 
     version: Annotated[int, integer(1)] = VERSION
     gateway: Annotated[tuple[Address, ...], parse_gateway_addresses, NOT_EMPTY]
     api_key: Annotated[str, _parse_key] = ""
+    sign_in: SignIn | None = None
     # PEM. Without it, the system's CAs apply.
-    ca: Annotated[str, _parse_ca, NOT_EMPTY] = ""
+    ca: Annotated[str, parse_ca, NOT_EMPTY] = ""
     # The hash of the invitation that was traded for the key.
     invitation: str = ""
     ports: tuple[RememberedPort, ...] = ()

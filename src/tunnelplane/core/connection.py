@@ -23,7 +23,7 @@ from tunnelplane.core.ended_key import EndedKey
 from tunnelplane.core.pump import TlsContext
 from tunnelplane.core.pump_choice import open_pump
 from tunnelplane.core.session import Receivers, Session
-from tunnelplane.core.token_renewal import renew_tokens
+from tunnelplane.core.token_renewal import Refresher, renew_tokens
 from tunnelplane.core.tunnel import STOPPED
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.nurseries import open_background
@@ -93,6 +93,7 @@ class Connection:
         # Loading the system's CAs is slow, so a context serves until its files change.
         self._tls_context = lru_cache(maxsize=1)(context.pump.tls_context)
         self._ended_key = EndedKey()
+        self._refresher = Refresher()
         self._throttle = Throttle(burst=5)
 
     @property
@@ -164,6 +165,7 @@ class Connection:
         """Stay connected until `stop`. Cancellation does not end it, so that it can flush."""
         with self._lifetime:
             async with open_background() as self._nursery, trio.open_nursery() as slots:
+                self._nursery.start_soon(self._refresher.run, self.settings)
                 for slot in self._slots:
                     slots.start_soon(self._keep, slot)
 
@@ -271,6 +273,7 @@ class Connection:
         return len(sessions) == 1
 
     async def _log_in(self, slot: _Slot, gateway: Address) -> Attempt:
+        await self._refresher.refresh(self.settings)
         attempt, context = Attempt(gateway), self.context
         self.last_attempt = attempt
         prepare = partial(self._prepare, slot)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Final
 
@@ -31,6 +32,9 @@ class Settings:
     every_gateway: bool = False
     # What InitConnection carries. It may raise ConfigError.
     credentials: Callable[[], dict[str, str]] = field(default=dict, repr=False)
+    # Gets a new token for `credentials`, if it is time. It blocks, and may raise what that may, or
+    # a TunnelplaneError.
+    refresh: Callable[[], None] | None = None
     # The key may change without a reload.
     key_is_in_file: bool = False
     # None: the gateway assigns one.
@@ -60,12 +64,21 @@ class Settings:
 def with_profile(settings: Settings, name: str) -> Settings:
     """The settings, with a profile's gateways, CA and key. Raises ConfigError."""
     profile = load_profile(name)
-    return replace(
+    settings = replace(
         settings,
         gateways=profile.gateway,
         credentials=lambda: load_profile(name).credentials(),
         ca=profile_path(name) if profile.ca else None,
         ca_text=profile.ca,
+    )
+    if profile.sign_in is None:
+        return settings
+    from tunnelplane.core.sign_in import refresh, signed_in_credentials
+
+    return replace(
+        settings,
+        credentials=partial(signed_in_credentials, name, profile.sign_in),
+        refresh=partial(refresh, name),
     )
 
 

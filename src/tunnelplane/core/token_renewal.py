@@ -1,5 +1,6 @@
 """Handing a gateway each new token, so that the session and its tunnels outlast the old one."""
 
+import math
 from collections.abc import Callable
 from typing import Final
 
@@ -10,6 +11,7 @@ from tunnelplane.core.connection_settings import Settings
 from tunnelplane.core.session import Session
 from tunnelplane.logs import get_logger
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.errors import TunnelplaneError
 from tunnelplane.wire.logins import TOKEN_CREDENTIAL
 
 log = get_logger(__name__)
@@ -38,3 +40,33 @@ async def renew_tokens(session: Session, sent: str, settings: Callable[[], Setti
         if token and is_due and not session.ended.is_set():
             sent, sent_at, session.token_refusal = token, trio.current_time(), ""
             session.send(pb.UpstreamMessage(token_renewal=pb.TokenRenewal(token=token.encode())))
+
+
+class Refresher:
+    """The runner of `Settings.refresh`, which pauses after a failure."""
+
+    def __init__(self) -> None:
+        self._not_before = -math.inf
+        self._reported = ""
+        self._turn = trio.Lock()
+
+    async def refresh(self, settings: Settings) -> None:
+        if settings.refresh is None:
+            return
+        async with self._turn:
+            if trio.current_time() < self._not_before:
+                return
+            try:
+                # It is never abandoned: a refresh token may work once, so the next must be saved.
+                await trio.to_thread.run_sync(settings.refresh)
+                self._reported = ""
+            except (ConfigError, TunnelplaneError) as error:
+                self._not_before = trio.current_time() + RESEND_SECONDS
+                if error.cause != self._reported:
+                    self._reported = error.cause
+                    log.warning("cannot refresh the token", cause=error.cause, remedy=error.remedy)
+
+    async def run(self, settings: Settings) -> None:
+        while settings.refresh is not None:
+            await trio.sleep(TOKEN_CHECK_SECONDS)
+            await self.refresh(settings)

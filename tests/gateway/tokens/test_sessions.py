@@ -151,6 +151,8 @@ def pass_time(monkeypatch, seconds):
 
 @pytest.fixture
 def hurried(monkeypatch):
+    monkeypatch.setattr("tunnelplane.core.ended_key._LOOK_SECONDS", 0.02)
+    monkeypatch.setattr("tunnelplane.core.connection._REFUSED_BACKOFF_SECONDS", (0.02, 0.02))
     monkeypatch.setattr("tunnelplane.core.token_renewal.TOKEN_CHECK_SECONDS", 0.02)
     monkeypatch.setattr("tunnelplane.gateway.tokens.sessions._LOOK_SECONDS", 0.02)
     monkeypatch.setattr("tunnelplane.gateway.tokens.sessions.RENEWAL_SECONDS", 0)
@@ -159,11 +161,6 @@ def hurried(monkeypatch):
 async def test_a_tunnel_lasts_as_long_as_its_holders_newest_token(
     tmp_path, listener, monkeypatch, hurried
 ):
-    async def offer_another_holders():
-        count = len(plane.audit(operation="auth_failed"))
-        plane.token_file.write_text(SIGNER.sign(**person(sub=f"other{count}", exp=2**40)))
-        await until(lambda: plane.audit(operation="auth_failed")[count:])
-
     async with open_plane(tmp_path) as plane:
         await plane.expose("pg", listener.url)
         async with connect(plane, person(), resume_grace=0) as client:
@@ -175,13 +172,19 @@ async def test_a_tunnel_lasts_as_long_as_its_holders_newest_token(
                 plane.token_file.write_text(SIGNER.sign(**person(exp=time.time() + 2000)))
                 await until(lambda: any(each.HasField("token_renewal_answer") for each in answers))
                 pass_time(monkeypatch, 1000)
-                await offer_another_holders()
+                plane.token_file.write_text(SIGNER.sign(**person(sub="another", exp=2**40)))
+                await until(lambda: plane.audit(operation="auth_failed"))
                 backend.sendall(b"alive")
                 assert await tunnel.receive_some() == b"alive"
                 assert not session.ended
+                plane.token_file.write_text("")
                 pass_time(monkeypatch, 1001)
                 with pytest.raises(trio.BrokenResourceError, match="the token has expired"):
                     await tunnel.receive_some()
+            plane.token_file.write_text(SIGNER.sign(**person(exp=1)))
+            await until(lambda: "has expired" in str(plane.audit(operation="auth_failed")))
+            plane.token_file.write_text(SIGNER.sign(**person()))
+            await until(lambda: len(plane.gateway.sessions) == 2)
 
 
 @pytest.mark.parametrize(
