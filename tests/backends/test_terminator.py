@@ -32,7 +32,7 @@ class Scene:
 
 
 @contextlib.asynccontextmanager
-async def open_scene(directory, pump, gateway_settings=None, **limits):
+async def open_scene(directory, pump, gateway_settings=None, resume_grace=60, **limits):
     scene = Scene()
     async with (
         open_plane(directory, pump, **(gateway_settings or {})) as scene.plane,
@@ -41,7 +41,7 @@ async def open_scene(directory, pump, gateway_settings=None, **limits):
     ):
         url = f"{LOOPBACK}:{scene.listener.socket.getsockname()[1]}"
         scene.service = await scene.plane.connect("sv::db::one")
-        scene.caller = await scene.plane.connect()
+        scene.caller = await scene.plane.connect(resume_grace=resume_grace)
         scene.terminator = await scene.stack.enter_async_context(
             expose(scene.service, [Backend(name="db", kind="tcp", url=url, **limits)])
         )
@@ -182,7 +182,8 @@ async def test_a_tunnel_is_reset_at_once_if_the_other_end_will_not_resume(tmp_pa
 @both_pumps
 async def test_past_the_memory_budget_the_largest_queue_is_reset(tmp_path, pump):
     settings = {"quotas": {"proxy": {"max_caller_memory_bytes": 2 * MIB}}}
-    async with open_scene(tmp_path, pump, settings) as scene:
+    # With resume on, the terminator would wait instead: it keeps what is unread within the budget.
+    async with open_scene(tmp_path, pump, settings, resume_grace=0) as scene:
         ends = [await scene.open() for _ in range(4)]
         for (tunnel, backend), size in zip(ends, (1000, 900_000, 800_000, 700_000), strict=True):
             await backend.send_all(bytes(size))
@@ -190,6 +191,20 @@ async def test_past_the_memory_budget_the_largest_queue_is_reset(tmp_path, pump)
                 await trio.sleep(0.001)
         assert "memory budget" in (await ends[1][0].wait_closed()).cause
         assert [tunnel.failure is None for tunnel, _ in ends] == [True, False, True, True]
+
+
+@both_pumps
+async def test_with_resume_a_sender_waits_at_the_memory_budget_and_nothing_is_reset(tmp_path, pump):
+    settings = {"quotas": {"proxy": {"max_caller_memory_bytes": 2 * MIB}}}
+    async with open_scene(tmp_path, pump, settings) as scene, trio.open_nursery() as nursery:
+        ends = [await scene.open() for _ in range(3)]
+        for _, backend in ends:
+            nursery.start_soon(backend.send_all, bytes(900_000))
+        await eventually(lambda: all(tunnel.queued for tunnel, _ in ends))
+        for tunnel, _ in ends:
+            received = 0
+            while received < 900_000:
+                received += len(await tunnel.receive())
 
 
 def quota_of(tunnels):
