@@ -1,6 +1,7 @@
 """A gateway file's issuers, their keys, and a client's token file."""
 
 import json
+import sys
 
 import jwt
 import pytest
@@ -45,6 +46,12 @@ def load(tmp_path, rule=RULE, **fields):
 def test_a_rule_that_is_unsafe_or_useless_is_an_error(tmp_path, changes, cause):
     with pytest.raises(ConfigError, match=rf"gateway.yaml:\d+: issuers\[0\].rules\[0\].*{cause}"):
         load(tmp_path, RULE | changes)
+
+
+def test_issuers_without_the_extra_say_how_to_install_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "jwt", None)
+    with pytest.raises(ConfigError, match=r"pip install 'tunnelplane\[oidc\]'"):
+        load(tmp_path)
 
 
 def test_claims_keep_their_letter_case_and_numbers_are_text(tmp_path):

@@ -331,7 +331,9 @@ class Connection:
         self._ended_key.on_session()
         token = attempt.credentials.get(TOKEN_CREDENTIAL)
         if token and Feature.TOKEN_RENEWAL in session.features:
-            self._nursery.start_soon(renew_tokens, session, token, lambda: self.settings)
+            self._nursery.start_soon(
+                renew_tokens, session, token, lambda: self.settings, self._ended_key
+            )
         self._publish(None)
         session.send_catalog(self._catalog)
         if self._announces_drain:

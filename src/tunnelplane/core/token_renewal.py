@@ -8,6 +8,7 @@ import trio
 
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.core.connection_settings import Settings
+from tunnelplane.core.ended_key import EndedKey
 from tunnelplane.core.session import Session
 from tunnelplane.logs import get_logger
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -21,7 +22,9 @@ TOKEN_CHECK_SECONDS: Final = 1
 RESEND_SECONDS: Final = 15
 
 
-async def renew_tokens(session: Session, sent: str, settings: Callable[[], Settings]) -> None:
+async def renew_tokens(
+    session: Session, sent: str, settings: Callable[[], Settings], ended_key: EndedKey
+) -> None:
     """Run until the session ends. `sent` is the token of its login."""
     sent_at, reported = trio.current_time(), ""
     while True:
@@ -39,6 +42,7 @@ async def renew_tokens(session: Session, sent: str, settings: Callable[[], Setti
         is_due = token != sent or (refusal and trio.current_time() - sent_at >= RESEND_SECONDS)
         if token and is_due and not session.ended.is_set():
             sent, sent_at, session.token_refusal = token, trio.current_time(), ""
+            ended_key.on_sent(now)
             session.send(pb.UpstreamMessage(token_renewal=pb.TokenRenewal(token=token.encode())))
 
 

@@ -19,10 +19,10 @@ class Feature(IntFlag):
     OPEN_AGAIN = 1 << 12
     # The gateway answers an init that holds a Join.
     JOIN = 1 << 17
-    # The gateway passes an echo only to a terminator that announces one, and counts its frames.
-    ECHO = 1 << 25
     # The gateway answers a TokenRenewal.
     TOKEN_RENEWAL = 1 << 20
+    # The gateway passes an echo only to a terminator that announces one, and counts its frames.
+    ECHO = 1 << 25
 
 
 OUR_FEATURES: Final = Feature(sum(Feature))

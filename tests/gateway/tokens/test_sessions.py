@@ -144,6 +144,13 @@ async def test_a_token_may_claim_what_any_of_its_rules_gives_and_nothing_else(tm
                     pass
 
 
+async def renew(plane, session, claims):
+    answers, send = [], session.send
+    session.send = lambda message: (answers.append(message), send(message))
+    plane.token_file.write_text(SIGNER.sign(jti="renewed", **claims))
+    await until(lambda: any(each.HasField("token_renewal_answer") for each in answers))
+
+
 def pass_time(monkeypatch, seconds):
     real = time.time
     monkeypatch.setattr(time, "time", lambda: real() + seconds)
@@ -167,10 +174,7 @@ async def test_a_tunnel_lasts_as_long_as_its_holders_newest_token(
             tunnel = await client.open_tunnel("pg")
             with await trio.to_thread.run_sync(listener.accept) as backend:
                 (session,) = (each for each in plane.gateway.sessions if each.principal.has_token)
-                answers, send = [], session.send
-                session.send = lambda message: (answers.append(message), send(message))
-                plane.token_file.write_text(SIGNER.sign(**person(exp=time.time() + 2000)))
-                await until(lambda: any(each.HasField("token_renewal_answer") for each in answers))
+                await renew(plane, session, person(exp=time.time() + 2000))
                 pass_time(monkeypatch, 1000)
                 plane.token_file.write_text(SIGNER.sign(**person(sub="another", exp=2**40)))
                 await until(lambda: plane.audit(operation="auth_failed"))
@@ -206,6 +210,37 @@ async def test_a_reload_ends_only_the_tokens_that_it_no_longer_allows(
             await plane.reload(change)
             with pytest.raises(trio.BrokenResourceError, match=cause):
                 await tunnel.receive_some()
+
+
+async def test_an_expiry_after_a_renewal_is_reported_once(tmp_path, monkeypatch, hurried, caplog):
+    async with open_plane(tmp_path) as plane, connect(plane, person()):
+        (session,) = plane.gateway.sessions
+        await renew(plane, session, person())
+        pass_time(monkeypatch, 1000)
+        await until(lambda: plane.audit(operation="auth_failed"))
+        plane.token_file.write_text(SIGNER.sign(**person()))
+        await until(lambda: len(plane.gateway.sessions))
+    assert caplog.text.count("access has ended") == 1
+
+
+async def test_a_token_may_come_as_a_key_but_only_to_a_gateway_with_issuers(tmp_path):
+    async with open_plane(tmp_path) as plane:
+        options = {"ca": plane.starter.ca, "api_key": SIGNER.sign(**job())}
+        async with tunnelplane.connect(str(plane.gateway.address), **options) as client:
+            assert client.identity.startswith("ag::ci::migrations::")
+        await plane.reload(lambda file: file.pop("issuers"))
+        with pytest.raises(DeniedError, match="takes no tokens"):
+            async with connect(plane, job()):
+                pass
+
+
+async def test_a_claim_cannot_complete_the_default_workspace(tmp_path):
+    async with open_plane(tmp_path) as plane:
+        rule = {"claims": {"groups": "dba"}, "identity": "ag::de{team}::x::*"}
+        await plane.reload(lambda file: file["issuers"][-1].update(rules=[rule]))
+        with pytest.raises(DeniedError, match="may not be in the workspace 'default'"):
+            async with connect(plane, person(team="fault")):
+                pass
 
 
 @pytest.mark.processes
