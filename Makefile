@@ -103,10 +103,15 @@ cluster: native
 dashboard: $(VENV)/installed-dev
 	$(BIN)/python deploy/grafana/generate.py
 
+# The shipped contract's package stays free for plugins, so our messages come from a renamed copy.
+CONTRACT := src/tunnelplane/middleware/external
 proto: $(VENV)/installed-dev
+	sed -e 's/^package openshell/package tunnelplane/' -e '/^service /,/^}/d' -e '1,/^syntax/{/^syntax/!d;}' \
+		$(CONTRACT)/supervisor.proto > $(CONTRACT)/renamed.proto
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m grpc_tools.protoc --proto_path=src \
 		--python_out=src --mypy_out=quiet:src src/tunnelplane/wire/tunnelplane.proto \
-		src/tunnelplane/middleware/external/supervisor.proto
+		$(CONTRACT)/renamed.proto
+	rm $(CONTRACT)/renamed.proto
 
 # pip hides why an optional extension did not build, and tests and benchmarks need this one.
 native: $(VENV)/installed-dev

@@ -17,8 +17,8 @@ HOST = "api.example.com"
 OK = ResponseHead(200, [])
 
 
-def entry(middleware, name="one", include=("**",), exclude=(), **settings):
-    endpoints = Endpoints(include=include, exclude=exclude)
+def entry(middleware, name="one", include=("**",), exclude=(), select=None, **settings):
+    endpoints = Endpoints(include=include, exclude=exclude, **select or {})
     return Entry(name=name, middleware=middleware, endpoints=endpoints, **settings)
 
 
@@ -73,8 +73,8 @@ class Rig:
         self.middlewares, self.shared = middlewares, middlewares.shared
         self.counts = self.shared.counts
 
-    def begin(self, body=b"", headers=(), path="/v1/x", host=HOST):
-        head = RequestHead("POST", parse_target(path), fields(headers))
+    def begin(self, body=b"", headers=(), path="/v1/x", host=HOST, method="POST"):
+        head = RequestHead(method, parse_target(path), fields(headers))
         return self.middlewares.begin_at_backend("api", "https", (host, 443), CALLER, head, body)
 
     async def send(self, body=b"", headers=(), received=None, response=(OK, b""), **options):

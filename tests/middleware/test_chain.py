@@ -318,8 +318,8 @@ async def test_events_name_each_invocation_finding_and_change(clock, tmp_path):
     ) as rig:
         await rig.send(b"sk-" + b"a" * 20, path="/AKIA" + "A" * 16 + "?key=hunter2")
         await rig.send(b"x" * 300_000, host="other")
-        assert rig.middlewares.check_tunnel("other", "ag::a::b::c") is None
-        assert "middleware one" in rig.middlewares.check_tunnel(HOST, "ag::a::b::c").cause
+        assert rig.middlewares.check_tunnel("api", "other", "ag::a::b::c") is None
+        assert "middleware one" in rig.middlewares.check_tunnel("api", HOST, "ag::a::b::c").cause
     text = (tmp_path / "events").read_text()
     events = json_lines(text)
     assert [(event["type_uid"], event["severity"], event["message"]) for event in events] == [

@@ -63,6 +63,8 @@ FAULTS = [
     (entries(*[f"name: a, middleware: b, {ALL}"] * 2), "[1].name: is the same"),
     (entries(*(f"name: a{n}, middleware: b, {ALL}" for n in range(17))), "more than 16"),
     (using("openshell/regx"), ":4: network_middlewares[0].middleware: names no"),
+    (entries("name: a, middleware: b, endpoints: {backends: [c]}"), "is no backend of"),
+    (entries("name: a, middleware: b, endpoints: {paths: [v1]}"), "start it with /"),
     (using("openshell/regx"), "did you mean openshell/regex?"),
     (using("absent:Plugin"), "PYTHONPATH"),
     (using("json:loads"), "is not a plugin"),
@@ -130,3 +132,26 @@ def test_config_keeps_its_letter_case_and_its_types(tmp_path):
         "aB": [1, -0.5, True, "no", None, "1", " a ", "", "007"],
         "C": {},
     }
+
+
+@pytest.mark.parametrize(
+    ("endpoints", "ending"),
+    [
+        ("backends: [api], paths: [/v1/chat], methods: [post]", "middleware a)"),
+        ("include: [api]", "but a covers no backend"),
+        ("backends: [api], paths: [/v2/*]", "but a covers no backend"),
+        ("backends: [api], methods: [TRACE]", "but a covers no backend"),
+        ("include: [127.0.0.1]", "but a will refuse tunnels"),
+    ],
+)
+def test_an_entry_that_misses_its_aim_is_named(check, endpoints, ending):
+    text = """\
+gateway: {address: "127.0.0.1:1", insecure: true}
+service: {implementation: a, specifier: b}
+terminator:
+  enabled: true
+  backends:
+    - {name: api, url: "http://127.0.0.1:2", allow_paths: [/v1/*]}
+    - {name: db, kind: tcp, url: "127.0.0.1:3"}
+""" + entries(f"name: a, middleware: openshell/regex, endpoints: {{{endpoints}}}")
+    assert check(text).strip().endswith(ending)

@@ -247,3 +247,23 @@ def test_sighup_adds_a_service_and_a_bad_file_changes_nothing(shared_stack, repo
         node.stop()
     assert node.popen.returncode == 0
     assert len(json_lines((directory / "late.jsonl").read_text(), class_uid=4002)) == 2
+
+
+def test_the_manual_s_api_is_not_told_who_calls_and_idle_entries_are_named(
+    shared_stack, reporter, env
+):
+    file = documented("credentials:")
+    backend = file["terminator"]["backends"][0] | {"url": web.url_of(reporter)}
+    assert backend["idle_timeout_ms"] > 33_000
+    entries = [*file["network_middlewares"], entry("idle", "openshell/regex", "api")]
+    node = start_sidecar(
+        shared_stack, "llm", env=env, terminator=terminator(backend), network_middlewares=entries
+    )
+    port = shared_stack.forward("sv::llm", listen=f"http://{ANY_PORT}").port
+    got = seen(web.fetch(port, "/", "X-Auth-User-ID: forged").body)
+    assert got["authorization"] == "Bearer from-env"
+    assert [name for name in got if name.startswith("x-")] == []
+    assert web.curl(port, "/echo", "-d", KEY).stdout == b"[REDACTED]"
+    node.reload(lambda settings: None)
+    warning = node.wait_for_log("middleware covers no backend", 2)
+    assert warning["middleware"] == "idle" and "backends: [api]" in warning["remedy"]

@@ -148,7 +148,9 @@ class Terminator:
             return refusal
         if self._middlewares and self._middlewares.active:
             for host in [address.host for address in choice.backend.hosts] or ["localhost"]:
-                if refusal := self._middlewares.check_tunnel(host, stamp.caller_topic):
+                if refusal := self._middlewares.check_tunnel(
+                    choice.backend.name, host, stamp.caller_topic
+                ):
                     return refusal
         monitor = self._monitors.get((kind, choice.backend.name))
         if monitor and monitor.backend is not choice.backend:

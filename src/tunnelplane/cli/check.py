@@ -106,6 +106,7 @@ def _check_gateway(document: "Document") -> str:
 def _check_sidecar(document: "Document") -> str:
     from tunnelplane.cli.referenced_files import blame, check_tls_files
     from tunnelplane.config.sidecar import load_sidecar_config
+    from tunnelplane.middleware.coverage import warn_of_mismatches
 
     config = load_sidecar_config(document.file)
     link, tls = config.gateway, config.gateway.tls
@@ -116,6 +117,7 @@ def _check_sidecar(document: "Document") -> str:
         files = TlsFiles(False, tls.cert_file, tls.key_file, tls.ca_file)
         check_tls_files(document, ("gateway", "tls"), files)
     _check_middleware(document, config)
+    doubts = "".join(f", but {each.entry} {each.problem}" for each in warn_of_mismatches(config))
     entries = ", ".join(entry.name for entry in config.network_middlewares)
     backends = ", ".join(backend.name for backend in config.terminator.backends)
     surfaces = {
@@ -127,7 +129,7 @@ def _check_sidecar(document: "Document") -> str:
     return (
         f"sidecar file ({config.service.topic if config.service else 'a caller'} dials "
         f"{', '.join(map(str, link.addresses))}, {'plaintext' if link.insecure else 'TLS'}; "
-        f"{'; '.join(surface for surface, enabled in surfaces.items() if enabled)})"
+        f"{'; '.join(surface for surface, enabled in surfaces.items() if enabled)}){doubts}"
     )
 
 

@@ -45,7 +45,7 @@ def _instance(name: Topic, suffix: str = "") -> Topic:
 )
 @click.option(
     "--header-mode",
-    type=click.Choice(["strict", "both", "passthrough"]),
+    type=click.Choice(["strict", "both", "passthrough", "none"]),
     default="strict",
     help="For HTTP: strict drops a caller's Authorization, and both keeps it.",
 )

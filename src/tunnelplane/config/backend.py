@@ -53,7 +53,7 @@ class Backend(Section, frozen=True, kw_only=True):
     allow_paths: tuple[Pattern, ...] = ()
     allow_methods: tuple[Annotated[str, parse_method], ...] = ()
     max_body_bytes: Limit = 0
-    header_mode: Literal["strict", "passthrough", "both"] = "strict"
+    header_mode: Literal["strict", "passthrough", "both", "none"] = "strict"
     credentials: tuple[Credential, ...] = ()
 
     allow_remote_hints: tuple[Pattern, ...] = ()

@@ -1,6 +1,7 @@
 """The middleware of a sidecar's file: its entries, and the services that they may name."""
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Final, Literal
 
@@ -8,9 +9,12 @@ from msgspec import field
 from msgspec.structs import force_setattr
 
 from tunnelplane.config.addresses import Address, parse_dial_address
+from tunnelplane.config.backend import parse_method
 from tunnelplane.config.errors import BadValue, quoted
 from tunnelplane.config.values import Section, integer
+from tunnelplane.wire.globs import check_pattern
 from tunnelplane.wire.hosts import check_host_pattern, host_matches
+from tunnelplane.wire.http.paths import Target, path_matches
 from tunnelplane.wire.limits import MIB
 
 if TYPE_CHECKING:
@@ -53,26 +57,54 @@ def _parse_service_name(text: str) -> str:
     return text
 
 
-class Endpoints(Section, frozen=True, kw_only=True):
-    """The hosts that an entry covers."""
+def parse_path_pattern(text: str) -> str:
+    if text != "*" and not text.startswith("/"):
+        raise BadValue(f"{quoted(text)} is not a path", "start it with /, as in /v1/*")
+    return check_pattern(text)
 
-    include: tuple[Annotated[str, check_host_pattern], ...]
+
+class Endpoints(Section, frozen=True, kw_only=True):
+    """What an entry covers. Each selector that is given must match."""
+
+    include: tuple[Annotated[str, check_host_pattern], ...] = ()
     exclude: tuple[Annotated[str, check_host_pattern], ...] = ()
+    backends: tuple[str, ...] = ()
+    paths: tuple[Annotated[str, parse_path_pattern], ...] = ()
+    methods: tuple[Annotated[str, parse_method], ...] = ()
 
     def __post_init__(self) -> None:
-        if not self.include:
-            raise BadValue("is empty", "list hosts, or write '**' for all", key="include")
-        if len(self.include) + len(self.exclude) > MAX_PATTERNS:
+        selectors = (*self.include, *self.backends, *self.paths, *self.methods)
+        if not selectors:
+            remedy = "list hosts, or write '**' for all, or give backends, paths or methods"
+            raise BadValue("is empty", remedy, key="include")
+        if len(selectors) + len(self.exclude) > MAX_PATTERNS:
             raise BadValue(f"has more than {MAX_PATTERNS} patterns", "use wildcards")
 
-    def cover(self, host: str) -> bool:
-        return any(host_matches(pattern, host) for pattern in self.include) and not any(
-            host_matches(pattern, host) for pattern in self.exclude
+    def cover(self, host: str, backend: str | None) -> bool:
+        """An initiator knows no `backend`."""
+        return (
+            (not self.backends or backend in self.backends)
+            and any(host_matches(pattern, host) for pattern in self.include or ("**",))
+            and not any(host_matches(pattern, host) for pattern in self.exclude)
+        )
+
+    def cover_method(self, method: str) -> bool:
+        return not self.methods or method in self.methods or "*" in self.methods
+
+    def cover_path(self, target: Target) -> bool:
+        """However a server may read it, so that no other spelling slips past an entry."""
+        if not self.paths:
+            return True
+        readings = {*target.readings, *(re.sub(";[^/]*", "", path) for path in target.readings)}
+        return any(
+            path_matches(pattern.lower().rstrip("/"), path.lower().rstrip("/"))
+            for pattern in self.paths
+            for path in readings
         )
 
 
 class Entry(Section, frozen=True, kw_only=True):
-    """One use of a middleware: which one, for which hosts, and with what settings."""
+    """One use of a middleware: which one, for which requests, and with what settings."""
 
     name: Annotated[str, _parse_name]
     middleware: str
@@ -128,7 +160,10 @@ class MiddlewareSettings(Section, frozen=True, kw_only=True):
 
 
 def check_entries(
-    document: "Document", entries: tuple[Entry, ...], settings: MiddlewareSettings
+    document: "Document",
+    entries: tuple[Entry, ...],
+    settings: MiddlewareSettings,
+    backends: Collection[str],
 ) -> None:
     """What no single entry can tell. Raises ConfigError."""
     from tunnelplane.config.decode import require_unique
@@ -140,6 +175,11 @@ def check_entries(
     services = [service.name for service in settings.services]
     require_unique(document, ("middleware", "services"), "name", services)
     for index, entry in enumerate(entries):
+        for name in entry.endpoints.backends:
+            if name not in backends:
+                remedy = f"use one of: {', '.join(backends)}" if backends else "select by host"
+                cause = f"{quoted(name)} is no backend of this sidecar's terminator"
+                raise document.error((*path, index, "endpoints", "backends"), cause, remedy)
         try:
             if entry.middleware in services and entry.timeout is not None:
                 _check_service_timeout(entry.timeout)

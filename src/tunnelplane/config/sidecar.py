@@ -185,7 +185,8 @@ def _load(document: "Document") -> SidecarConfig:
         raise document.error(("proxy_pool",), error.cause, error.remedy) from None
     _check_credentials(document, config.terminator)
     config = replace(config, terminator=_find_commands(document, config.terminator))
-    check_entries(document, config.network_middlewares, config.middleware)
+    served = [each.name for each in config.terminator.backends if config.terminator.enabled]
+    check_entries(document, config.network_middlewares, config.middleware, served)
     if isinstance(socket := config.relay.listen, Path):
         config = replace(config, relay=replace(config.relay, listen=document.directory / socket))
     return replace(config, drain_timeout_ms=drain_timeout_ms(config.drain_timeout_ms))

@@ -95,7 +95,7 @@ class Middlewares:
 
     def _begin(self, place: Place, caller: str, head: RequestHead, body: Body) -> ChainRun | None:
         table = self._table
-        chain = table.chain_for(place.host)
+        chain = table.chain_for(place.host, place.target if place.dials else None).for_request(head)
         if not chain.stages:
             if body:
                 self.shared.counts.bypasses[place.target, "no_middlewares"] += 1
@@ -109,17 +109,23 @@ class Middlewares:
         id = next(self._ids)
         return ChainRun(self.shared, self._nursery, chain, place, id, caller, head, on_end)
 
-    def check_tunnel(self, host: str, caller: str) -> closes.Close | None:
-        """A tunnel's bytes cannot be inspected, so each entry that covers its host has failed."""
-        stages = self._table.chain_for(host).stages
+    def check_tunnel(
+        self, backend: str, host: str, caller: str, head: RequestHead | None = None
+    ) -> closes.Close | None:
+        """A tunnel's bytes cannot be inspected, so each entry that covers it has failed.
+
+        Without the `head` of an upgrade, it may carry any path and method.
+        """
+        chain = self._table.chain_for(host, backend)
+        stages = (chain.for_request(head) if head else chain).stages
         strict = next((stage for stage in stages if stage.entry.fails_closed), None)
         if stages:
             self.shared.uninspectable(strict or stages[0], caller, host, strict is not None)
         if strict is None:
             return None
         return closes.denied(
-            f"middleware {strict.name} covers this backend's host, and cannot inspect a tunnel",
-            "send HTTP requests, or exclude the host from that entry, or make it fail_open",
+            f"middleware {strict.name} covers this backend, and cannot inspect a tunnel",
+            "send HTTP requests, or leave the backend out of that entry, or make it fail_open",
         )
 
     async def settle(self) -> None:

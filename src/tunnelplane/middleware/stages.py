@@ -7,6 +7,7 @@ from typing import Final
 from tunnelplane.config.middleware import DEFAULT_TIMEOUT_SECONDS, MAX_TIMEOUT_SECONDS, Entry
 from tunnelplane.middleware.api import BodyMode, Exchange, Slot
 from tunnelplane.middleware.effects import Effect
+from tunnelplane.wire.http.messages import RequestHead
 
 # For all the stages of a slot together, with the wait for a turn and for the body.
 CHAIN_SECONDS: Final = MAX_TIMEOUT_SECONDS
@@ -45,4 +46,16 @@ class Chain:
         self.on_response = [stage for stage in reversed(ordered) if stage.slot == "on_response"]
         self.terminal = [stage for stage in ordered if stage.slot == "terminal"]
         self.request_readers = [stage for stage in self.on_request if stage.body != "none"]
+        self._selective = any(s.entry.endpoints.paths or s.entry.endpoints.methods for s in ordered)
         self.response_readers = [stage for stage in self.on_response if stage.body != "none"]
+
+    def for_request(self, head: RequestHead) -> "Chain":
+        """Without the stages whose paths or methods leave the request out."""
+        if not self._selective:
+            return self
+        return Chain(
+            stage
+            for stage in self.stages
+            if stage.entry.endpoints.cover_method(head.method)
+            and stage.entry.endpoints.cover_path(head.target)
+        )

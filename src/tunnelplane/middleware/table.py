@@ -28,8 +28,8 @@ class StageTable:
         self.in_flight = 0
         self._idle: trio.Event | None = None
 
-    def _chain_for(self, host: str) -> Chain:
-        return Chain(stage for stage in self.stages if stage.entry.endpoints.cover(host))
+    def _chain_for(self, host: str, backend: str | None) -> Chain:
+        return Chain(stage for stage in self.stages if stage.entry.endpoints.cover(host, backend))
 
     def enter(self) -> None:
         self.in_flight += 1

@@ -18,6 +18,7 @@ from tunnelplane.core.connection_settings import Settings, settings_from_file
 from tunnelplane.forwards.listening import Listen, open_forward
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import get_logger
+from tunnelplane.middleware.coverage import warn_of_mismatches
 from tunnelplane.middleware.runtime import Middlewares, open_middlewares
 from tunnelplane.wire.topics import parse_topic
 
@@ -60,6 +61,7 @@ class Sidecar:
             remedy = "correct the file and send SIGHUP again; until then nothing has changed"
             log.error("reload refused", cause=error, remedy=remedy)
             return False
+        warn_of_mismatches(config)
         self.config = config
         self.connection.replace_settings(settings)
         self.connection.context.dialler.configure(config.proxy_pool)
@@ -128,6 +130,7 @@ async def open_sidecar(config: SidecarConfig, pump_name: str = "") -> AsyncItera
         middlewares = await stack.enter_async_context(
             open_middlewares(config.network_middlewares, config.middleware)
         )
+        warn_of_mismatches(config)
         connection = await stack.enter_async_context(open_connection(_settings(config), pump_name))
         sidecar = Sidecar(config, connection, middlewares)
         connection.context.dialler.configure(config.proxy_pool)

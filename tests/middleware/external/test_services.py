@@ -2,8 +2,12 @@
 
 import gzip
 import json
+import shutil
+import subprocess
+import sys
 import threading
 from base64 import urlsafe_b64decode
+from importlib.resources import files
 
 import grpc
 import pytest
@@ -16,9 +20,10 @@ from testbed.docs import example
 from testbed.processes import LOOPBACK, free_port, json_lines, run
 from testbed.sockets import assert_same, noise
 from tests.middleware.external.guard import ALLOW, BINDING, DENY, Guard
-from tests.middleware.rig import CALLER, Stream, entry, open_rig
+from tests.middleware.rig import CALLER, Stream, entry, open_rig, plugin
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.middleware import MiddlewareSettings, Service
+from tunnelplane.middleware.external import renamed_pb2
 from tunnelplane.wire.limits import MIB
 
 SECRET = "hunter2"
@@ -84,7 +89,7 @@ async def test_of_a_denial_only_the_code_and_the_counts_are_kept(
     guard, tmp_path, caplog, given, code
 ):
     caplog.set_level("DEBUG", "tunnelplane")
-    texts = dict.fromkeys(("type", "label", "confidence"), SECRET)
+    texts = dict.fromkeys(("type", "label", "confidence"), f"saw {SECRET}")
     guard.answers[EVALUATE] = {
         "decision": DENY,
         "reason": SECRET,
@@ -232,3 +237,47 @@ async def test_calls_use_tls_and_a_signed_token(tmp_path, caplog):
     assert ours == {"caller_kind": "gateway", "sub": "openshell-gateway:eu"}
     subject = f"spiffe://openshell/sandbox/{CALLER}"
     assert theirs == {"caller_kind": "supervisor", "sub": subject, "sandbox_id": CALLER}
+
+
+async def test_labels_are_passed_on_and_free_text_is_not(guard):
+    seen, key = [], "sk-" + "a" * 20
+    given = {"dlp.score": "0.9", "dlp.key": key, "dlp.why": "a b", "dlp.to": "a@b.c", "mw.a": "1"}
+    guard.answers[EVALUATE] = {"decision": ALLOW, "metadata": given | {"Bad": "1"}}
+    stages = entry("guard"), plugin(seen.append, "next", timeout=5)
+    async with open_rig(*stages, services=services(guard.url)) as rig:
+        await rig.send()
+    assert seen[0].metadata == (("dlp.key", "[REDACTED]"), ("dlp.score", "0.9"))
+    reasons = {reason: count for (_, reason), count in rig.counts.rejected_metadata.items()}
+    assert reasons == {"free_text": 2, "not_allowlisted": 1, "bad_key": 1}
+
+
+@pytest.fixture
+def generated(tmp_path):
+    shutil.copy(files("tunnelplane.middleware.external") / "supervisor.proto", tmp_path)
+    run(sys.executable, *example("middleware.md", "sh", "protoc").split()[1:], cwd=tmp_path)
+    return tmp_path
+
+
+async def test_the_manual_s_service_is_generated_from_the_shipped_file(generated):
+    (generated / "guard.py").write_text(example("middleware.md", "python", "Servicer"))
+    command = [sys.executable, "guard.py", f"{LOOPBACK}:0"]
+    with subprocess.Popen(command, cwd=generated, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            url = f"http://{LOOPBACK}:{server.stdout.readline().split()[-1]}"
+            async with open_guarded(url, settings={"events_path": generated / "events"}) as rig:
+                assert (await rig.send(b"hello")).status == 200
+                assert (await rig.send(b"to a@example.com")).denial["code"] == "pii.email"
+        finally:
+            server.kill()
+    assert json_lines((generated / "events").read_text(), message="guard.pii.email")
+
+
+def test_a_plugin_can_import_the_shipped_messages_beside_ours_and_they_agree(generated):
+    program = f"""if True:
+        import supervisor_pb2 as theirs, {renamed_pb2.__name__} as ours
+        def fields(module):
+            messages = module.DESCRIPTOR.message_types_by_name.values()
+            return [(m.name, f.name, f.number, f.type) for m in messages for f in m.fields]
+        assert fields(theirs) == fields(ours)
+    """
+    run(sys.executable, "-c", program, cwd=generated)

@@ -108,7 +108,9 @@ class HttpTerminator:
             if self._middlewares and self._middlewares.active:
                 caller = request.headers.get("X-Aether-Caller-Topic", "")
                 if reply.wants_websocket and (
-                    close := self._middlewares.check_tunnel(origin.address[0], caller)
+                    close := self._middlewares.check_tunnel(
+                        origin.backend.name, origin.address[0], caller, head
+                    )
                 ):
                     raise failure_from_close(close)
                 chain_run = self._middlewares.begin_at_backend(

@@ -1,4 +1,4 @@
-"""What is sent to a service, and what is kept of its answers. None of its text is. No I/O."""
+"""What is sent to a service, and what is kept of its answers. No free text is. No I/O."""
 
 import re
 from contextlib import suppress
@@ -15,12 +15,13 @@ from tunnelplane.config.middleware import (
     Service,
     parse_duration,
 )
-from tunnelplane.middleware import denials, mutations
+from tunnelplane.middleware import denials, metadata, mutations
 from tunnelplane.middleware.api import Exchange, Finding, Severity
 from tunnelplane.middleware.effects import MAX_FINDINGS, Effect
 from tunnelplane.middleware.errors import StageError
-from tunnelplane.middleware.external import supervisor_pb2 as pb
+from tunnelplane.middleware.external import renamed_pb2 as pb
 from tunnelplane.middleware.mutations import HeaderMutation
+from tunnelplane.middleware.redaction import redact_path
 from tunnelplane.version import VERSION
 from tunnelplane.wire.http.headers import in_order
 from tunnelplane.wire.limits import KIB
@@ -46,7 +47,8 @@ DESCRIBE: Final = pb.DescribeRequest(
     )
 )
 
-_REASON_CODE: Final = re.compile(r"[a-z][a-z0-9_]{0,63}")
+# A value that is a label or a number, and so no sentence, address or quotation of the request.
+_LABEL: Final = re.compile(r"[A-Za-z0-9_.,:/+-]{0,64}")
 _SEVERITIES: Final[dict[str, Severity]] = {"low": "low", "high": "high"}
 _BODY_TAG: Final = bytes([pb.HttpRequestEvaluation.BODY_FIELD_NUMBER << 3 | 2])
 
@@ -139,25 +141,42 @@ def read_result(result: pb.HttpRequestResult, entry: Entry) -> Effect:
     if result.decision not in (pb.ALLOW, pb.DENY):
         raise StageError("its result has no decision")
     _check_sizes(result)
-    kind = f"{entry.middleware}.finding"
     findings = [
-        Finding(kind, found.count, _SEVERITIES.get(found.severity.lower(), "medium"))
+        Finding(
+            f"{entry.middleware}.{found.type if _is_code(found.type) else 'finding'}",
+            found.count,
+            _SEVERITIES.get(found.severity.lower(), "medium"),
+        )
         for found in result.findings
     ]
+    pairs, rejected = _screen_metadata(result)
+    effect = Effect(metadata=pairs, rejected=rejected, findings=findings)
     if result.decision == pb.DENY:
-        denial = denials.denied(entry.name, result.reason_code or "middleware.denied")
-        return Effect(denial, findings=findings)
+        code = result.reason_code or "middleware.denied"
+        return effect._replace(denial=denials.denied(entry.name, code))
     if not entry.can_mutate:
-        return Effect(findings=findings)
+        return effect
     # One past the limit is enough to be refused.
     changes = result.header_mutations[: mutations.MAX_OPERATIONS + 1]
     operations, blocked = mutations.screen([_operation(change) for change in changes])
     body = result.body if result.has_body else None
-    return Effect(None, operations, blocked, body, findings=findings)
+    return effect._replace(operations=operations, blocked=blocked, body=body)
+
+
+def _is_code(text: str) -> bool:
+    return bool(denials.CODE.fullmatch(text)) and redact_path(text) == text
+
+
+def _screen_metadata(result: pb.HttpRequestResult) -> tuple[list[metadata.Pair], list[str]]:
+    """As `metadata.screen`. A service declares no keys, and may write any but our own."""
+    given = sorted(result.metadata.items())
+    labels = [(key, redact_path(value)) for key, value in given if _LABEL.fullmatch(value)]
+    pairs, rejected = metadata.screen(labels, [key for key, _ in labels if key[:3] != "mw."])
+    return pairs, rejected + ["free_text"] * (len(given) - len(labels))
 
 
 def _check_sizes(result: pb.HttpRequestResult) -> None:
-    if result.reason_code and not _REASON_CODE.fullmatch(result.reason_code):
+    if result.reason_code and not denials.CODE.fullmatch(result.reason_code):
         raise StageError("its reason_code is malformed")
     if len(result.reason.encode()) > MAX_REASON_BYTES:
         raise StageError(f"its reason exceeds {MAX_REASON_BYTES} bytes")

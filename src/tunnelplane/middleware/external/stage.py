@@ -16,7 +16,7 @@ from tunnelplane.middleware.api import Exchange
 from tunnelplane.middleware.effects import Effect
 from tunnelplane.middleware.errors import SettingError, StageError
 from tunnelplane.middleware.external import messages
-from tunnelplane.middleware.external import supervisor_pb2 as pb
+from tunnelplane.middleware.external import renamed_pb2 as pb
 from tunnelplane.middleware.external.client import ServiceClient
 from tunnelplane.middleware.external.tokens import Signer
 from tunnelplane.middleware.stages import Stage

@@ -139,12 +139,14 @@ def backend_fields(request: pb.ProxyHttpRequest, header_mode: str, tenant: str) 
         pairs = ((name.encode(), value.encode()) for name, value in headers.items())
         fields = check_fields(field for field in pairs if not is_identity_header(field[0]))
     fields = _own_fields(fields)
-    if header_mode == "strict":
+    if header_mode in ("strict", "none"):
         fields = [
             (name, value)
             for name, value in fields
             if fold(name) not in _DROPPED_IF_STRICT and not _has_auth_prefix(name)
         ]
+    if header_mode == "none":
+        return fields
     names = _CALLER_NAMES if header_mode == "passthrough" else _CALLER_NAMES + _AUTH_NAMES
     authority = request.authorization
     subject = authority.subject.principal_id if authority.HasField("resolved") else None

@@ -40,7 +40,7 @@ class Target(NamedTuple):
     def within_paths(self, patterns: Sequence[str]) -> bool:
         """Whether a backend's `allow_paths` admits it."""
         return all(
-            any(_path_matches(pattern, path) for pattern in patterns) for path in self.readings
+            any(path_matches(pattern, path) for pattern in patterns) for path in self.readings
         )
 
     def within_scope(self, patterns: Iterable[str], backend: str | None, method: str) -> bool:
@@ -112,7 +112,7 @@ def _resolve_dots(path: str) -> str:
     return "/".join(kept)
 
 
-def _path_matches(pattern: str, path: str) -> bool:
+def path_matches(pattern: str, path: str) -> bool:
     if pattern in ("*", "/*"):
         return True
     if pattern.endswith("/*"):
