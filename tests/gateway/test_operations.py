@@ -2,11 +2,11 @@
 
 import pytest
 import pytest_trio
+from msgspec.structs import astuple
 
 from tests.gateway.fixtures import on_both_pumps
 from tests.gateway.rig import CALLER, SERVICE, FaultyBroker, Reason, assert_carries, establish
 from tunnelplane.cluster import calls as module
-from tunnelplane.gateway.views import ServiceView
 from tunnelplane.wire.errors import UnavailableError
 from tunnelplane.wire.grpc import Code
 
@@ -32,7 +32,8 @@ async def test_live_tunnels_show_their_bytes(operations, node, caller, service):
     )
     assert (row.protocol, row.hint, row.backend) == ("tcp", "<db>", "main")
     await assert_carries(caller, "t", service, wire_id)
-    assert (await operations.services()).items == [ServiceView("pg", 1, 1, 20, 16)]
+    [pg] = (await operations.services()).items
+    assert astuple(pg)[:5] == ("pg", 1, 1, 20, 16)
 
 
 async def test_pages_cover_every_gateway_once_while_tunnels_close(rig, node, caller, service):

@@ -65,6 +65,7 @@ ROWS = {
     "Wait between redials": "backends.hosts.monitor: FIRST_REDIAL_SECONDS MAX_REDIAL_SECONDS",
     "Checks of a host": "backends.hosts.checks: MAX_ANSWER_BYTES",
     "Answer to an open": "forwards.tunnels: OPEN_SECONDS",
+    "Backends and protocols": "gateway.tallies: MAX_TALLIES",
     "Data frame": "wire.limits: MAX_FRAME_BYTES",
     "Window": "wire.limits: INITIAL_WINDOW MAX_WINDOW",
     "Queued from a sender": "wire.limits: MAX_QUEUED_BYTES",

@@ -91,6 +91,7 @@ class Status(msgspec.Struct):
     denials: list[Denial]
     gateways: list[GatewayStatus]
     unreachable: list[str]
+    outcomes: dict[str, int] = {}
 
 
 class Runtime(msgspec.Struct):

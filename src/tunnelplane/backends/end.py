@@ -17,9 +17,10 @@ from tunnelplane.core.context import Context
 from tunnelplane.core.session import Session
 from tunnelplane.core.stats import Labels
 from tunnelplane.core.tunnel import DRAINING, OPENING, SUSPENDED, State, Tunnel, tunnel_options
-from tunnelplane.net.sockets import finish_dial
+from tunnelplane.net.sockets import finish_dial, format_address
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.features import Feature
 
 
 def _lower_limit(configured: int, asked: int) -> int:
@@ -59,6 +60,8 @@ class TerminatorEnd:
         self._caller_extended = extended = stamp.caller_extended
         self._offers_resume = extended and request.resumable and context.resume_grace > 0
         self._epoch = 0
+        self._ticket = stamp.ticket
+        self._source = ""
         self._dial_scope: trio.CancelScope | None = None
         # Whoever writes to the backend before the accept sets this first.
         self.has_written = False
@@ -95,11 +98,13 @@ class TerminatorEnd:
         """Connect to the backend, or finish what `start_dial` began. Raises OSError."""
         if self._monitor is None:
             dialler = self._context.dialler
-            return await (finish_dial(started) if started else dialler.dial(self.backend))
-        # It has no host until it is connected, so a change of role redirects it without a reset.
-        host, self.host = self.host, None
-        begun = (host, started) if host and started else None
-        self.host, sock = await dial_best(self._monitor, begun)
+            sock = await (finish_dial(started) if started else dialler.dial(self.backend))
+        else:
+            # It has no host until it is connected, so a change of role redirects it with no reset.
+            host, self.host = self.host, None
+            begun = (host, started) if host and started else None
+            self.host, sock = await dial_best(self._monitor, begun)
+        self.note_source(sock)
         return sock
 
     def known_dial_error(self) -> OSError | None:
@@ -115,6 +120,11 @@ class TerminatorEnd:
             self._dial_scope.cancel()
         return self._dial_scope
 
+    def note_source(self, sock: socket.socket) -> None:
+        """Keep the address under which the backend's own log knows this tunnel."""
+        if isinstance(address := sock.getsockname(), tuple):
+            self._source = format_address(address)
+
     def accept(self, headers: Iterable[pb.Header] = (), *, echo: pb.Echo | None = None) -> None:
         """Tell the caller that the backend is connected. It comes before anything is sent."""
         if self.tunnel.failure:
@@ -125,9 +135,10 @@ class TerminatorEnd:
         if echo is not None:
             accept.echo.CopyFrom(echo)
         if self._offers_resume:
-            accept.session_token = token = secrets.token_hex(16)
+            token = secrets.token_hex(16) + (self._ticket and f".{self._ticket}")
+            accept.session_token = token
             self._table.by_token[token] = self
-        self._send_accept(message)
+        self._send_accept(message, self._ticket)
         self.tunnel.mark_open(accept)
 
     def refuse(self, close: closes.Close) -> None:
@@ -158,8 +169,10 @@ class TerminatorEnd:
         # The caller may know of the loss before this end does.
         tunnel.suspend(SUPERSEDED)
         tunnel.take_path(session, request.tunnel_id)
-        accept = pb.TunnelAccept(position=tunnel.endpoint.position())
-        self._send_accept(pb.UpstreamMessage(tunnel_accept=accept))
+        counts = tunnel.endpoint.counts()
+        acked = max(counts.sent - counts.unacked, 0)
+        accept = pb.TunnelAccept(position=tunnel.endpoint.position(), acked=acked)
+        self._send_accept(pb.UpstreamMessage(tunnel_accept=accept), request.stamp.ticket)
         tunnel.resume(request.resume.position)
         return None
 
@@ -192,9 +205,12 @@ class TerminatorEnd:
             finished = FinishedTunnel(self._table.finished, tunnel.token, tunnel.caller, position)
             finished.await_close(session, tunnel.id)
 
-    def _send_accept(self, message: pb.UpstreamMessage) -> None:
+    def _send_accept(self, message: pb.UpstreamMessage, ticket: str) -> None:
         if (session := self.tunnel.session) and session.extended:
             accept = message.tunnel_accept
             accept.tunnel_id, accept.backend_name = self.tunnel.id, self.backend.name
             accept.extended = True
+            # A gateway that stamps no ticket would pass the address on to the caller.
+            if ticket and Feature.BACKEND_SOURCE in session.features:
+                accept.backend_source = self._source
             session.send(message)

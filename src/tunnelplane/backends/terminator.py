@@ -165,6 +165,7 @@ class Terminator:
         except Exception:
             sock = None  # The task tries again, and reports why it fails.
         if sock and is_connected(sock):
+            end.note_source(sock)
             end.accept()
             self._carrier.carry(end.tunnel, sock)
         else:

@@ -66,6 +66,7 @@ class Leg:
         "ended",
         "far_gateway",
         "far_side_reset",
+        "frames",
         "id",
         "inbox",
         "is_caller",
@@ -103,6 +104,8 @@ class Leg:
         # Set when a far gateway needs no reset from us.
         self.far_side_reset = False
         self.ended = False
+        # By result: where its frames are counted besides the gateway's totals.
+        self.frames: dict[str, int] | None = None
         self.outbox = SendOrder()
         self.inbox = ReceiveOrder()
         self._paths = paths
@@ -167,6 +170,8 @@ class Leg:
         paths.decisions[kind, result] += 1
         if self._results is not None:
             self._results[result] += 1
+        if self.frames:
+            self.frames[result] += 1
         if peer is not None and peer.ended:
             return
         if result == HIT and peer is not None and self.outbox.settled:
@@ -262,6 +267,8 @@ class Leg:
             decisions[ACK, HIT] += acks
             if self._results is not None:
                 self._results[HIT] += data + acks
+            if self.frames:
+                self.frames[HIT] += data + acks
             self.owner.count_routed(self, now.payload_bytes - before.payload_bytes, now.fin)
 
     # Ending

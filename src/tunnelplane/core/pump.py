@@ -454,6 +454,9 @@ class Link(Protocol):
         The caller sets the deadline.
         """
 
+    def take_round_trip(self) -> float | None:
+        """Seconds from a ping to its ack, if one has been answered since the last call."""
+
     def silence(self) -> float:
         """Seconds since anything was received."""
 

@@ -1,5 +1,6 @@
 """Clients' links: accepting them, bounding those without a login, and keeping them alive."""
 
+import math
 import socket
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -33,6 +34,8 @@ _ACCEPTS_PER_TURN: Final = 256
 # The silence before a ping, and the wait for its answer. Each may take a tick longer.
 _BASE_KEEPALIVE: Final = (30, 10)
 _EXTENDED_KEEPALIVE: Final = (9, 4)
+# A link that is never silent is pinged this often, to time its round trip.
+ROUND_TRIP_EVERY_SECONDS: Final = 30
 _REMEDIES: Final = {
     LinkFault.TLS: "check that the client uses TLS, trusts this gateway's CA and, under mTLS,"
     " has a certificate",
@@ -110,6 +113,8 @@ class ClientLink:
         self._nursery: trio.Nursery
         self._keepalive: tuple[int, int] = _BASE_KEEPALIVE
         self._pinged_at: float | None = None
+        self._timed_at = -math.inf
+        self._round_trip: float | None = None
 
     async def run(self) -> None:
         links, accepted = self.links, self._accepted
@@ -144,6 +149,19 @@ class ClientLink:
         self._accepted.add_proof()
         if extended:
             self._keepalive = _EXTENDED_KEEPALIVE
+        self._ping_if_due(trio.current_time())
+
+    def _ping_if_due(self, now: float) -> None:
+        if now - self._timed_at >= ROUND_TRIP_EVERY_SECONDS and self._accepted.proofs:
+            self._timed_at = now
+            self._link.ping()
+
+    def read_round_trip(self) -> float | None:
+        """The latest, in seconds. A ping also shows the delay beyond a proxy, unlike TCP's own."""
+        if (seconds := self._link.take_round_trip()) is not None:
+            self._round_trip = seconds
+            self.links.metrics.round_trip_seconds.observe(seconds)
+        return self._round_trip
 
     def remove_session(self) -> None:
         self._accepted.remove_proof()
@@ -156,11 +174,13 @@ class ClientLink:
 
     def keep_alive(self, now: float) -> None:
         interval, timeout = self._keepalive
+        self.read_round_trip()
         if self._link.silence() < interval:
             self._pinged_at = None
+            self._ping_if_due(now)
         elif self._pinged_at is None:
             if self._accepted.proofs:
-                self._pinged_at = now
+                self._pinged_at = self._timed_at = now
                 self._link.ping()
         elif now - self._pinged_at >= timeout and not self._accepted.scope.cancel_called:
             cause = f"it did not answer a ping within {timeout} s"

@@ -10,9 +10,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from tunnelplane.core.faults import Faults
 from tunnelplane.gateway.policy import Principal
+from tunnelplane.gateway.tallies import OTHER, Tallies
 from tunnelplane.gateway.views import ServiceView
 from tunnelplane.histogram import Histogram, collect_histograms
-from tunnelplane.wire.topics import Topic
 
 _PREFIX: Final = "tunnelplane_gateway_"
 _PROTOCOLS: Final = ("tcp", "udp", "ws", "http")
@@ -23,23 +23,14 @@ _OPEN_BUCKETS: Final = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.
 MAX_NAMES: Final = 200
 # Pairs of a service and a backend. Those past this many share one label too.
 MAX_BACKEND_LABELS: Final = 1000
-_OTHER: Final = "(other)"
-
-
-class Tally:
-    """The live count and the bytes of one protocol's tunnels to one service."""
-
-    __slots__ = ("live", "to_caller", "to_service")
-
-    def __init__(self) -> None:
-        self.live = self.to_service = self.to_caller = 0
+_ROUND_TRIP_BUCKETS: Final = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 1, 2.5)
 
 
 class _Names(set[str]):
     def label(self, name: str) -> str:
         if len(self) < MAX_NAMES:
             self.add(name)
-        return name if name in self else _OTHER
+        return name if name in self else OTHER
 
 
 class GatewayMetrics:
@@ -54,16 +45,13 @@ class GatewayMetrics:
         self.reconnects = self.unaudited_refusals = 0
         self.faults = Faults()
         self.open_seconds = {name: Histogram(_OPEN_BUCKETS) for name in _PROTOCOLS}
-        self.tallies: dict[tuple[str, str], Tally] = {}
+        self.round_trip_seconds = Histogram(_ROUND_TRIP_BUCKETS)
+        self.tallies = Tallies()
+        # Of all opens, those to services without a tally too.
+        self.outcomes: Counter[str] = Counter()
         self._logins: Counter[tuple[str, str, str]] = Counter()
         self._services = _Names()
         self._workspaces = _Names()
-
-    def tally(self, protocol: str, instance: Topic) -> Tally:
-        service = self._services.label(instance.segments[0]) if instance.prefix == "sv" else _OTHER
-        if (tally := self.tallies.get((protocol, service))) is None:
-            tally = self.tallies[protocol, service] = Tally()
-        return tally
 
     def count_login(self, principal: Principal | None, status: str) -> None:
         workspace, kind = self._labels_of(principal) if principal else ("", "")
@@ -82,12 +70,14 @@ class GatewayMetrics:
         yield _counter("aether_connection_attempts", "Logins.", (*who, "status"), self._logins)
 
         where = ("protocol", "service")
-        live = {labels: tally.live for labels, tally in self.tallies.items()}
+        live: Counter[tuple[str, str]] = Counter()
+        moved: Counter[tuple[str, str, str]] = Counter()
+        for tally in self.tallies:
+            labels = tally.protocol, self._services.label(tally.service)
+            live[labels] += tally.live
+            moved[*labels, "to_service"] += tally.to_service
+            moved[*labels, "to_caller"] += tally.to_caller
         yield _gauge(_PREFIX + "tunnels", "Live tunnels and requests of our callers.", where, live)
-        moved = {}
-        for labels, tally in self.tallies.items():
-            moved[*labels, "to_service"] = tally.to_service
-            moved[*labels, "to_caller"] = tally.to_caller
         yield _counter(_PREFIX + "bytes", "Our callers' payload.", (*where, "direction"), moved)
         yield _counter(_PREFIX + "opens", "Opens and requests.", ("protocol", "result"), self.opens)
         yield _counter(_PREFIX + "closes", "Their ends.", ("protocol", "reason"), self.closes)
@@ -119,7 +109,7 @@ def backend_health(services: Iterable[ServiceView]) -> Metric:
     for service in services:
         for backend in service.backends:
             has_room = len(counts) < 2 * MAX_BACKEND_LABELS
-            labels = (service.name, backend.name) if has_room else (_OTHER, _OTHER)
+            labels = (service.name, backend.name) if has_room else (OTHER, OTHER)
             counts[*labels, "healthy"] += backend.healthy
             counts[*labels, "unhealthy"] += backend.unhealthy
     meaning = "This gateway's instances, by the health of each of their backends."

@@ -15,6 +15,7 @@ from tunnelplane.gateway.admission import WIRE_PREFIX, Opening
 from tunnelplane.gateway.audit.log import AuditLog, check_written
 from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.in_force import InForce
+from tunnelplane.gateway.lifetimes import lifetime_of
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Action, LoginRefused, Refused
@@ -90,9 +91,10 @@ class Opener:
 
         wire_id = f"{self._wire_prefix}{next(self._wire_numbers):010x}"
         opening = Opening(session.principal, caller.extended, action, wire_id, message, head, size)
+        lifetime = lifetime_of(session.principal.key_name, head)
         if head.opens_again and not action.resumes:
             opening.tried = tuple(head.tried_instances)
-        side = CallerSide(session, action, self._legs.now(), tried=opening.tried)
+        side = CallerSide(session, action, self._legs.now(), lifetime, tried=opening.tried)
         policy, quotas = self._in_force.policy, self._in_force.config.quotas.proxy
         try:
             admission.check_form(opening, quotas)
@@ -240,6 +242,8 @@ class Opener:
         self._legs.connect(leg, holder.gateway_id)
         if side.action.echo:
             leg.count_results()
+        if side.action.kind == "tunnel":
+            opening.head.stamp.ticket = side.lifetime.ticket
         translator.start(leg, opening.message)
         self._tunnels.watch_time(tunnel, side)
         caller, protocol = translator.caller, side.action.protocol

@@ -114,10 +114,7 @@ class OperatorAnswers:
     async def _totals(self, _: Nothing) -> Totals:
         metrics, legs = self._metrics, self._tunnels.legs
         self._pump.report_routes()
-        used = (
-            ServiceView(name, 0, tally.live, tally.to_service, tally.to_caller)
-            for (_, name), tally in metrics.tallies.items()
-        )
+        used = (tally.view() for tally in metrics.tallies)
         connected = (
             ServiceView(session.principal.topic.segments[0], instances=1)
             for session in self._sessions
@@ -140,6 +137,7 @@ class OperatorAnswers:
             global_requests_in_last_minute=guards.started_last_minute,
             total_account_in_flight=guards.in_flight,
             accounts_in_cooldown=guards.in_cooldown,
+            outcomes=dict(metrics.outcomes),
             services=services,
             denials=self._reporter.recent_denials(),
         )

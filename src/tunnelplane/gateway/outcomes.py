@@ -1,7 +1,6 @@
 """How a tunnel ended, and telling the metrics, the audit log and the status page."""
 
 import time
-from collections import deque
 from enum import Enum
 from typing import Final
 
@@ -11,10 +10,12 @@ import trio
 from tunnelplane.config.keys import hide_keys
 from tunnelplane.core.floods import Allowance
 from tunnelplane.gateway.audit.log import AuditLog
+from tunnelplane.gateway.lifetimes import Lifetime
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.policy import Action, LoginRefused, Permit, Principal
 from tunnelplane.gateway.policy.cache import Cache
 from tunnelplane.gateway.session import Session
+from tunnelplane.gateway.tallies import Tally
 from tunnelplane.gateway.views import Denial
 from tunnelplane.logs import Throttle, clipped, get_logger
 from tunnelplane.wire.closes import Close, CloseKind
@@ -32,6 +33,17 @@ _OPEN_RESULTS: Final = {
     CloseKind.DENIED: "denied",
     CloseKind.UNAVAILABLE: "unavailable",
 }
+DIAL_FAILURES: Final = (CloseKind.DIAL_FAILED, CloseKind.REQUEST_DIAL_FAILED)
+_NO_RESPONSE: Final = (CloseKind.REQUEST_TIMEOUT, CloseKind.REQUEST_RESET)
+
+# Each open and request has exactly one of these. REFUSALS are those that an operator should see.
+REFUSALS: Final = (
+    *("denied", "unavailable", "quota", "invalid"),
+    *("refused", "dial_failed", "resume_failed"),
+)
+OPEN_OUTCOMES: Final = ("opened", "resumed", "resume_deferred", "unanswered", *REFUSALS)
+# Each that was opened or resumed then has exactly one of these.
+ENDS: Final = ("normal", "peer_reset", "idle_timeout", "quota", "error", "path_lost")
 
 
 class Stage(Enum):
@@ -39,6 +51,7 @@ class Stage(Enum):
 
     REFUSED_BY_GATEWAY = "nothing was passed on"
     REFUSED_BY_TERMINATOR = "the open was passed on, and answered with a close or an error"
+    UNANSWERED = "it was passed on, and has ended while it waited for its answer"
     ENDED = "it was passed on, and has ended in any other way"
 
 
@@ -55,6 +68,34 @@ class Outcome(msgspec.Struct):
     bytes_to_caller: int = 0
     # False for a request whose bodies were inline, of which its first record says all.
     streamed: bool = True
+    lifetime: Lifetime | None = None
+    tally: Tally | None = None
+    # Its accept or its response's head has counted its open already.
+    counted: bool = False
+
+    @property
+    def open_name(self) -> str:
+        """One of OPEN_OUTCOMES."""
+        stage, close = self.stage, self.close
+        if stage is Stage.ENDED:
+            return "resumed" if self.action.resumes else "opened"
+        if self.action.resumes:
+            return "resume_deferred" if close.path_lost else "resume_failed"
+        if stage is Stage.REFUSED_BY_GATEWAY:
+            return self.decision_name
+        if stage is Stage.UNANSWERED or close.path_lost or close.kind in _NO_RESPONSE:
+            return "unanswered"
+        return "dial_failed" if close.kind in DIAL_FAILURES else "refused"
+
+    @property
+    def decision_name(self) -> str:
+        """Why the gateway refused it."""
+        other = "unavailable" if self.close.path_lost else "invalid"
+        return _OPEN_RESULTS.get(self.close.kind, other)
+
+    @property
+    def reason_name(self) -> str:
+        return "path_lost" if self.close.path_lost else self.close.reason_name.lower()
 
 
 class Reporter:
@@ -63,24 +104,40 @@ class Reporter:
     def __init__(self, metrics: GatewayMetrics, audit: AuditLog) -> None:
         self._metrics = metrics
         self._audit = audit
-        self._denials: deque[Denial] = deque(maxlen=_RECENT_DENIALS)
+        # By who was refused what and why, the latest last.
+        self._denials: dict[tuple[str, str, str], Denial] = {}
         self._allowances = Cache[Allowance](_MAX_KEYS)
         self._refusal_throttle = Throttle(burst=20)
         self._login_throttle = Throttle(burst=20)
 
     def recent_denials(self) -> list[Denial]:
-        return list(self._denials)
+        return list(self._denials.values())
+
+    def report_answer(self, action: Action, tally: Tally | None) -> None:
+        """The terminator has accepted, or has begun its response."""
+        self._count_open("resumed" if action.resumes else "opened", tally)
+
+    def _count_open(self, name: str, tally: Tally | None) -> None:
+        self._metrics.outcomes[name] += 1
+        if tally:
+            tally.outcomes[name] += 1
 
     def report(self, outcome: Outcome) -> None:
         action, close, permit = outcome.action, outcome.close, outcome.permit
         if outcome.stage is Stage.REFUSED_BY_GATEWAY or permit is None:
             self._report_refusal(outcome)
             return
-        reason = "path_lost" if close.path_lost else close.reason_name.lower()
+        reason = outcome.reason_name
         self._metrics.closes[action.protocol, reason] += 1
+        if not outcome.counted:
+            self._count_open(name := outcome.open_name, outcome.tally)
+            if name in REFUSALS:
+                self._note_denial(
+                    outcome.caller.topic, str(permit.target), close.text, close.remedy
+                )
+        if outcome.stage is Stage.ENDED and outcome.tally:
+            outcome.tally.ends[reason] += 1
         refused = outcome.stage is Stage.REFUSED_BY_TERMINATOR and action.kind == "tunnel"
-        if refused:
-            self._note_denial(outcome.caller.topic, str(permit.target), close.text, close.remedy)
         if refused or (action.kind == "request" and not close.is_normal):
             self._audit.failed(permit.caller, action, close, permit)
         if outcome.streamed:
@@ -90,12 +147,14 @@ class Reporter:
     def _report_refusal(self, outcome: Outcome) -> None:
         caller, action, close = outcome.caller, outcome.action, outcome.close
         if action.kind != "message":
-            other = "unavailable" if close.path_lost else "invalid"
-            self._metrics.opens[action.protocol, _OPEN_RESULTS.get(close.kind, other)] += 1
+            self._metrics.opens[action.protocol, outcome.decision_name] += 1
+            self._count_open(outcome.open_name, self._tally_for_refusal(action))
         if self._may_audit(caller.principal.key_name, action):
             self._audit.failed(caller.principal, action, close, outcome.permit)
         else:
             self._metrics.unaudited_refusals += 1
+        if action.resumes and close.path_lost:
+            return  # The caller asks again by itself, so there is nothing to remedy.
         self._note_denial(caller.topic, action.target, close.text, close.remedy)
         self._refusal_throttle(
             log.warning,
@@ -106,6 +165,13 @@ class Reporter:
             remedy=close.remedy,
         )
 
+    def _tally_for_refusal(self, action: Action) -> Tally | None:
+        tallies, (prefix, _, rest) = self._metrics.tallies, action.target.partition("::")
+        service = rest.partition("::")[0]
+        if prefix == "sv" and service in tallies.services and action.protocol != "unknown":
+            return tallies.get(action.protocol, service, "")
+        return None
+
     def report_login(
         self, refusal: LoginRefused, principal: Principal | None, peer: str, *, audited: bool
     ) -> None:
@@ -114,7 +180,8 @@ class Reporter:
             self._audit.login_refused(refusal, peer)
         else:
             self._metrics.unaudited_refusals += 1
-        self._note_denial(peer, "", refusal.cause, refusal.remedy)
+        # Each attempt comes from another port.
+        self._note_denial(peer, "", refusal.cause, refusal.remedy, peer.rpartition(":")[0])
         self._login_throttle(
             log.warning, "login refused", peer=peer, cause=refusal.cause, remedy=refusal.remedy
         )
@@ -131,6 +198,15 @@ class Reporter:
         allowance.earn(-(len(repr(action)) // KIB))
         return True
 
-    def _note_denial(self, caller: str, target: str, cause: str, remedy: str) -> None:
+    def _note_denial(
+        self, caller: str, target: str, cause: str, remedy: str, host: str = ""
+    ) -> None:
         texts = (caller, target[:MAX_DETAIL_CHARS], cause, remedy)
-        self._denials.append(Denial(time.time(), *(clipped(hide_keys(text)) for text in texts)))
+        caller, target, cause, remedy = (clipped(hide_keys(text)) for text in texts)
+        now, key = time.time(), (host or caller, target, cause)
+        denial = Denial(now, caller, target, cause, remedy, first_unix=now)
+        if earlier := self._denials.pop(key, None):
+            denial.count, denial.first_unix = earlier.count + 1, earlier.first_unix
+        self._denials[key] = denial
+        if len(self._denials) > _RECENT_DENIALS:
+            del self._denials[next(iter(self._denials))]

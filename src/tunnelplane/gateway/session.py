@@ -95,6 +95,7 @@ class Session:
         return len(self._deciding)
 
     def view(self, gateway_id: str) -> SessionView:
+        seconds = self.link.read_round_trip()
         return SessionView(
             id=self.id,
             identity=self.topic,
@@ -106,6 +107,7 @@ class Session:
             connected_unix=self._connected_at,
             tunnels=self.tunnel_count,
             draining=self.draining,
+            round_trip_ms=None if seconds is None else round(seconds * 1000, 3),
             backends=[
                 BackendView(each.name, each.kind, each.protocol, each.healthy)
                 for each in (self.catalog.message.backends if self.catalog else ())

@@ -20,7 +20,7 @@ from tunnelplane.gateway.session import Session, has_extension
 from tunnelplane.gateway.session_details import SessionDetails
 from tunnelplane.gateway.views import BackendHealth, ServiceView, merge_services
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.catalog import Catalog, accept_catalog
+from tunnelplane.wire.catalog import Catalog, Wanted, accept_catalog
 from tunnelplane.wire.grpc import Code, Status
 
 # A live client answers a ping within this time.
@@ -73,6 +73,14 @@ class SessionTable:
 
     def instances_of(self, service: str) -> Instances:
         return self._by_service.get(service, NO_INSTANCES)
+
+    def backend_for(self, instance: str, wanted: Wanted) -> str:
+        """The name in a local instance's catalog, or the empty text."""
+        if instance not in self._listed:
+            return ""
+        healthy, unhealthy, _ = self._by_service[service_of(instance)].offers(wanted)
+        offer = healthy.get(instance) or unhealthy.get(instance)
+        return offer.backend.backend if offer and offer.from_catalog else ""
 
     def backend_health(self) -> list[ServiceView]:
         """Each service with its `backends` alone, from the instances that take new tunnels."""

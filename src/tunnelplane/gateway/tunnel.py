@@ -12,10 +12,12 @@ from tunnelplane.bypass.leg_table import LegTable
 from tunnelplane.bypass.ordering import weight
 from tunnelplane.config.keys import hide_keys
 from tunnelplane.gateway.balancing.balancer import Pin
+from tunnelplane.gateway.lifetimes import Lifetime
 from tunnelplane.gateway.memory import Memory
 from tunnelplane.gateway.outcomes import Outcome, Stage
 from tunnelplane.gateway.policy import Action, Permit
 from tunnelplane.gateway.session import Session
+from tunnelplane.gateway.tallies import Tally
 from tunnelplane.gateway.translation.frame_order import (
     MISSING_FRAME_SECONDS,
     OUT_OF_ORDER,
@@ -60,6 +62,7 @@ class CallerSide(msgspec.Struct):
     session: Session
     action: Action
     began: float  # on Trio's clock
+    lifetime: Lifetime
     permit: Permit | None = None
     pin: Pin | None = None
     backend: str = ""
@@ -73,7 +76,13 @@ class TunnelOwner(Protocol):
     legs: LegTable
     memory: Memory
 
-    def on_answer(self, side: CallerSide, http_status: int) -> None: ...
+    def on_answer(self, tunnel: "Tunnel", side: CallerSide, http_status: int) -> None: ...
+
+    def on_remote_open(self, tunnel: "Tunnel", action: Action) -> None:
+        """The open of another gateway's caller is about to reach its terminator."""
+
+    def on_backend(self, tunnel: "Tunnel", name: str) -> None:
+        """The terminator's accept has named its backend."""
 
     def on_fault(self, tunnel: "Tunnel") -> None:
         """Handling it has raised the present exception."""
@@ -103,6 +112,7 @@ class Tunnel:
         "_sessions",
         "caller_side",
         "state",
+        "tally",
         "translator",
         "wire_id",
     )
@@ -119,6 +129,7 @@ class Tunnel:
         self.wire_id = wire_id
         self.translator = translator
         self.caller_side = side
+        self.tally: Tally | None = None
         self._owner = owner
         self._identity = owner.memory.add_tunnel(key, translator.caller.topic, self)
         self._budget = self._identity.budget
@@ -147,6 +158,7 @@ class Tunnel:
         )
         if session.misorders and (order := frame_order_for(leg_framing, is_caller=is_caller)):
             self._orders = {**(self._orders or {}), leg: order}
+        leg.frames = self.tally.frames if self.tally else None
         self._legs.append(leg)
         self._sessions.append(session)
         session.claim(id, self)
@@ -160,9 +172,21 @@ class Tunnel:
     def queued(self) -> int:
         return self._held + sum(leg.queued for leg in self._legs)
 
+    def count_in(self, tally: Tally) -> None:
+        """Each gateway counts its own sessions' frames, and the caller's counts all else."""
+        if self.caller_side:
+            if self.tally:
+                self.tally.live -= 1
+            tally.live += 1
+            self.translator.traffic.tally = tally
+        self.tally = tally
+        for leg in self._legs:
+            leg.frames = tally.frames
+
     def view(self, gateway_id: str) -> TunnelView:
         translator, side = self.translator, self.caller_side
         assert side is not None
+        lifetime = side.lifetime
         return TunnelView(
             id=self.wire_id,
             gateway=gateway_id,
@@ -176,6 +200,12 @@ class Tunnel:
             opened_unix=round(time.time() - (self._owner.legs.now() - side.began), 3),
             bytes_from_caller=translator.traffic.from_caller,
             bytes_to_caller=translator.traffic.to_caller,
+            lifelong_id=lifetime.id,
+            started_unix=round(lifetime.started_unix, 3),
+            total_bytes_from_caller=lifetime.earlier_from_caller + translator.traffic.from_caller,
+            total_bytes_to_caller=lifetime.earlier_to_caller + translator.traffic.to_caller,
+            peer=side.session.link.peer,
+            backend_source=lifetime.backend_source,
         )
 
     def _move_to(self, state: State) -> None:
@@ -261,6 +291,7 @@ class Tunnel:
                 and _is_answer(kind, message)
             ):
                 self._move_to(State.OPEN)
+                self._owner.on_backend(self, message.tunnel_accept.backend_name)
             if ending := self.translator.take(leg, kind, message, item):
                 self.close(leg, *ending)
 
@@ -285,7 +316,14 @@ class Tunnel:
         if self.state is State.OPENING and self.caller_side and _is_answer(kind, message):
             self._move_to(State.OPEN)
             self.caller_side.backend = message.tunnel_accept.backend_name[:MAX_HINT_BYTES]
-            self._owner.on_answer(self.caller_side, message.proxy_http_response.status_code)
+            if kind == "tunnel_accept":
+                self.caller_side.lifetime.note_accept(message.tunnel_accept)
+                self._owner.on_backend(self, self.caller_side.backend)
+            self._owner.on_answer(self, self.caller_side, message.proxy_http_response.status_code)
+        elif self.tally is None and kind == "tunnel_open":
+            self._owner.on_remote_open(self, Action.of_open(message.tunnel_open))
+        elif self.tally is None and kind == "proxy_http_request":
+            self._owner.on_remote_open(self, Action.of_request(message.proxy_http_request))
         elif self.state is State.OPENING and self.caller_side and leg.is_caller:
             self._name_refuser(self.caller_side, kind, message)
         if ending := self.translator.deliver(leg, kind, message):
@@ -366,6 +404,8 @@ class Tunnel:
             stage = Stage.REFUSED_BY_GATEWAY
         elif self.state is State.OPENING and self._is_refusal(side, close, by):
             stage = Stage.REFUSED_BY_TERMINATOR
+        elif self.state is State.OPENING and self.awaits_answer:
+            stage = Stage.UNANSWERED
         return Outcome(
             side.session,
             side.action,
@@ -376,7 +416,15 @@ class Tunnel:
             traffic.from_caller,
             traffic.to_caller,
             streamed=not isinstance(translator, RequestTranslator) or translator.chunked,
+            lifetime=side.lifetime,
+            tally=self.tally,
+            counted=self.state is State.OPEN,
         )
+
+    @property
+    def awaits_answer(self) -> bool:
+        """A base terminator answers requests, but accepts no tunnels."""
+        return self.translator.terminator.extended or isinstance(self.translator, RequestTranslator)
 
     def _is_refusal(self, side: CallerSide, close: Close, by: By) -> bool:
         if side.action.kind == "request":

@@ -14,14 +14,14 @@ from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.memory import Memory
 from tunnelplane.gateway.metrics import GatewayMetrics
-from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
-from tunnelplane.gateway.policy import Refused
+from tunnelplane.gateway.outcomes import DIAL_FAILURES, Outcome, Reporter, Stage
+from tunnelplane.gateway.policy import Action, Refused
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.gateway.slices import for_each
+from tunnelplane.gateway.tallies import ECHO, OTHER
 from tunnelplane.gateway.translation.translator import Translator
 from tunnelplane.gateway.tunnel import CallerSide, Tunnel
-from tunnelplane.wire.closes import CloseKind
-from tunnelplane.wire.limits import MAX_INSTANCES_TRIED
+from tunnelplane.wire.limits import MAX_HINT_BYTES, MAX_INSTANCES_TRIED
 
 # The pump does not report that an outlet has emptied, so a drain has to look.
 _FLUSH_POLL_SECONDS: Final = 0.02
@@ -29,7 +29,6 @@ _FLUSH_POLL_SECONDS: Final = 0.02
 _SWEEP_AFTER: Final = 256
 # Only a caller's own gateway knows its key, so the callers of the others count as one key here.
 _OTHER_GATEWAYS: Final = "(other gateways)"
-_DIAL_FAILURES: Final = (CloseKind.DIAL_FAILED, CloseKind.REQUEST_DIAL_FAILED)
 
 
 @dataclass(eq=False)
@@ -76,19 +75,35 @@ class TunnelTable:
         return tunnel
 
     def on_start(self, tunnel: Tunnel, side: CallerSide) -> None:
-        assert side.permit is not None
+        assert side.pin is not None
         protocol = side.action.protocol
         self._metrics.opens[protocol, "resumed" if side.action.resumes else "opened"] += 1
         self._started[tunnel.wire_id] = tunnel
-        tally = tunnel.translator.traffic.tally = self._metrics.tally(protocol, side.permit.target)
-        tally.live += 1
+        if side.action.echo:
+            backend = ECHO
+        elif side.pin.offer.from_catalog:
+            backend = side.pin.offer.backend.backend
+        else:
+            backend = self._sessions.backend_for(side.pin.instance, side.action.wanted)
+        tunnel.count_in(self._metrics.tallies.get(protocol, _name_of(side.pin.instance), backend))
+
+    def on_remote_open(self, tunnel: Tunnel, action: Action) -> None:
+        instance = tunnel.translator.terminator.topic
+        backend = ECHO if action.echo else self._sessions.backend_for(instance, action.wanted)
+        tunnel.count_in(self._metrics.tallies.get(action.protocol, _name_of(instance), backend))
+
+    def on_backend(self, tunnel: Tunnel, name: str) -> None:
+        if (tally := tunnel.tally) and name and not tally.backend:
+            name = name[:MAX_HINT_BYTES]
+            tunnel.count_in(self._metrics.tallies.get(tally.protocol, tally.service, name))
 
     def watch_time(self, tunnel: Tunnel, side: CallerSide) -> None:
         expires = side.permit is not None and side.permit.expires_at < math.inf
         if expires or tunnel.translator.deadline is not None:
             self._timed.add(tunnel)
 
-    def on_answer(self, side: CallerSide, http_status: int) -> None:
+    def on_answer(self, tunnel: Tunnel, side: CallerSide, http_status: int) -> None:
+        self._reporter.report_answer(side.action, tunnel.tally)
         self._metrics.open_seconds[side.action.protocol].observe(self.legs.now() - side.began)
         if http_status == 429 and self._in_force.config.compliance.cooldown_on_http_429:
             self._cool_down(side)
@@ -114,9 +129,9 @@ class TunnelTable:
             return
         self._timed.discard(tunnel)
         started = self._started.pop(tunnel.wire_id, None) is not None
-        if tally := tunnel.translator.traffic.tally:
+        if tally := tunnel.tally:
             tally.live -= 1
-        if outcome.stage is Stage.REFUSED_BY_TERMINATOR and outcome.close.kind in _DIAL_FAILURES:
+        if outcome.stage is Stage.REFUSED_BY_TERMINATOR and outcome.close.kind in DIAL_FAILURES:
             self._cool_down(side)
         if side.pin is not None:
             self._balancer.release(tunnel.wire_id, side.pin, used=started)
@@ -171,3 +186,8 @@ class TunnelTable:
             else:
                 await trio.sleep(_FLUSH_POLL_SECONDS)
             self._free_flushed()
+
+
+def _name_of(instance: str) -> str:
+    prefix, name, *_ = instance.split("::")
+    return name if prefix == "sv" else OTHER

@@ -1,9 +1,11 @@
 """What an operator is shown of a running cluster. Fields are only ever added."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Final, Generic, TypeVar
 
 import msgspec
+
+from tunnelplane.bypass.decision import HIT
 
 _T = TypeVar("_T")
 
@@ -33,13 +35,21 @@ class BackendView(msgspec.Struct):
 
 
 class BackendHealth(msgspec.Struct):
-    """How many of a service's instances have a backend healthy, and how many have not."""
+    """One backend of a service: at how many instances it is healthy or not, and its traffic."""
 
     name: str
     kind: str
     protocol: str
     healthy: int
     unhealthy: int
+    # These are as in ServiceView.
+    tunnels: int = 0
+    bytes_from_caller: int = 0
+    bytes_to_caller: int = 0
+    outcomes: dict[str, int] = {}
+    ends: dict[str, int] = {}
+    bypass: dict[str, int] = {}
+    hit_rate: float | None = None
 
 
 class SessionView(msgspec.Struct):
@@ -54,6 +64,7 @@ class SessionView(msgspec.Struct):
     tunnels: int  # and requests, as caller or terminator
     draining: bool
     backends: list[BackendView] = []
+    round_trip_ms: float | None = None  # of its link; None until a ping is answered
 
 
 class TunnelView(msgspec.Struct):
@@ -68,9 +79,17 @@ class TunnelView(msgspec.Struct):
     protocol: str
     hint: str  # or a request's path
     backend: str
+    # These three, like `id`, start again at a resume.
     opened_unix: float
     bytes_from_caller: int
     bytes_to_caller: int
+    # These four go on. A gateway of the first release leaves them empty.
+    lifelong_id: str = ""
+    started_unix: float = 0
+    total_bytes_from_caller: int = 0
+    total_bytes_to_caller: int = 0
+    peer: str = ""  # the caller's address
+    backend_source: str = ""  # the terminator's own address towards the backend
 
 
 class ServiceView(msgspec.Struct):
@@ -80,16 +99,22 @@ class ServiceView(msgspec.Struct):
     bytes_from_caller: int = 0
     bytes_to_caller: int = 0
     backends: list[BackendHealth] = []
+    outcomes: dict[str, int] = {}  # opens, by the names in `outcomes.OPEN_OUTCOMES`
+    ends: dict[str, int] = {}  # those that had opened, by the names in `outcomes.ENDS`
+    bypass: dict[str, int] = {}  # frames by result
+    hit_rate: float | None = None  # 0 to 1, or None before the first frame
 
 
 class Denial(msgspec.Struct):
-    """A recent refusal."""
+    """A recent refusal, with its repeats. The time is that of the latest."""
 
     timestamp_unix: float
     caller: str  # an address, if it was a login
     target: str
     cause: str
     remedy: str
+    count: int = 1
+    first_unix: float = 0
 
 
 class Totals(msgspec.Struct):
@@ -111,6 +136,7 @@ class Totals(msgspec.Struct):
     accounts_in_cooldown: int
     services: list[ServiceView]
     denials: list[Denial]  # oldest first
+    outcomes: dict[str, int] = {}  # as in ServiceView, with opens to unknown services too
 
 
 class BindingView(msgspec.Struct):
@@ -125,14 +151,28 @@ class BindingEventView(BindingView):
     action: str  # bound, moved or borrowed
 
 
+def add_traffic(whole: ServiceView | BackendHealth, part: ServiceView | BackendHealth) -> None:
+    whole.tunnels += part.tunnels
+    whole.bytes_from_caller += part.bytes_from_caller
+    whole.bytes_to_caller += part.bytes_to_caller
+    _add_counts(whole.outcomes, part.outcomes)
+    _add_counts(whole.ends, part.ends)
+    _add_counts(whole.bypass, part.bypass)
+    if frames := sum(whole.bypass.values()):
+        whole.hit_rate = whole.bypass.get(HIT, 0) / frames
+
+
+def _add_counts(whole: dict[str, int], part: Mapping[str, int]) -> None:
+    for name, count in part.items():
+        whole[name] = whole.get(name, 0) + count
+
+
 def merge_services(parts: Iterable[ServiceView]) -> list[ServiceView]:
     merged: dict[str, ServiceView] = {}
     for part in parts:
         whole = merged.setdefault(part.name, ServiceView(part.name))
         whole.instances += part.instances
-        whole.tunnels += part.tunnels
-        whole.bytes_from_caller += part.bytes_from_caller
-        whole.bytes_to_caller += part.bytes_to_caller
+        add_traffic(whole, part)
         whole.backends += part.backends
     for whole in merged.values():
         whole.backends = _merge_backends(whole.backends)
@@ -144,6 +184,8 @@ def _merge_backends(parts: Iterable[BackendHealth]) -> list[BackendHealth]:
     for part in parts:
         empty = BackendHealth(part.name, part.kind, part.protocol, 0, 0)
         whole = merged.setdefault((part.name, part.kind), empty)
+        whole.protocol = whole.protocol or part.protocol
+        add_traffic(whole, part)
         whole.healthy += part.healthy
         whole.unhealthy += part.unhealthy
     ordered = sorted(merged.values(), key=lambda each: (not each.unhealthy, each.name))

@@ -23,6 +23,8 @@ class Feature(IntFlag):
     TOKEN_RENEWAL = 1 << 20
     # The gateway passes an echo only to a terminator that announces one, and counts its frames.
     ECHO = 1 << 25
+    # The gateway keeps `backend_source` in an accept from the caller.
+    BACKEND_SOURCE = 1 << 22
 
 
 OUR_FEATURES: Final = Feature(sum(Feature))

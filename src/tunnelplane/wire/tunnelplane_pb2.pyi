@@ -1242,6 +1242,7 @@ class Stamp(_message.Message):
     WORKSPACE_FIELD_NUMBER: _builtins.int
     MAX_TUNNELS_FIELD_NUMBER: _builtins.int
     KEY_TAG_FIELD_NUMBER: _builtins.int
+    TICKET_FIELD_NUMBER: _builtins.int
     caller_topic: _builtins.str
     caller_extended: _builtins.bool
     """The caller negotiated the extension."""
@@ -1252,6 +1253,10 @@ class Stamp(_message.Message):
     max_tunnels: _builtins.int
     key_tag: _builtins.str
     """On a request: the same for all callers with one API key, which share a terminator's slots."""
+    ticket: _builtins.str
+    """On an open: the terminator ends its session_token with "." and this. It also says that the
+    caller's gateway will take `backend_source` out of the accept.
+    """
     @_builtins.property
     def scopes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Scope]:
         """Each scope must admit the backend that is chosen."""
@@ -1265,10 +1270,11 @@ class Stamp(_message.Message):
         workspace: _builtins.str = ...,
         max_tunnels: _builtins.int = ...,
         key_tag: _builtins.str = ...,
+        ticket: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller_extended", b"caller_extended", "caller_topic", b"caller_topic", "key_tag", b"key_tag", "max_tunnels", b"max_tunnels", "scopes", b"scopes", "workspace", b"workspace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller_extended", b"caller_extended", "caller_topic", b"caller_topic", "key_tag", b"key_tag", "max_tunnels", b"max_tunnels", "scopes", b"scopes", "ticket", b"ticket", "workspace", b"workspace"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1335,6 +1341,8 @@ class TunnelAccept(_message.Message):
     INSTANCE_TOPIC_FIELD_NUMBER: _builtins.int
     SESSION_TOKEN_FIELD_NUMBER: _builtins.int
     POSITION_FIELD_NUMBER: _builtins.int
+    BACKEND_SOURCE_FIELD_NUMBER: _builtins.int
+    ACKED_FIELD_NUMBER: _builtins.int
     ECHO_FIELD_NUMBER: _builtins.int
     tunnel_id: _builtins.str
     backend_name: _builtins.str
@@ -1344,6 +1352,10 @@ class TunnelAccept(_message.Message):
     """The terminator's topic, set by the gateway. A resume is sent there."""
     session_token: _builtins.str
     """Set if the terminator will keep the tunnel through a lost path. A secret."""
+    backend_source: _builtins.str
+    """For the caller's gateway alone: the terminator's own HOST:PORT towards the backend."""
+    acked: _builtins.int
+    """In the answer to a resume: how many bytes the caller has acked."""
     @_builtins.property
     def headers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Header]:
         """The headers of a WebSocket backend's handshake response."""
@@ -1366,11 +1378,13 @@ class TunnelAccept(_message.Message):
         instance_topic: _builtins.str = ...,
         session_token: _builtins.str = ...,
         position: Global___TunnelAck | None = ...,
+        backend_source: _builtins.str = ...,
+        acked: _builtins.int = ...,
         echo: Global___Echo | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["echo", b"echo", "position", b"position"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["backend_name", b"backend_name", "echo", b"echo", "extended", b"extended", "headers", b"headers", "instance_topic", b"instance_topic", "position", b"position", "session_token", b"session_token", "tunnel_id", b"tunnel_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acked", b"acked", "backend_name", b"backend_name", "backend_source", b"backend_source", "echo", b"echo", "extended", b"extended", "headers", b"headers", "instance_topic", b"instance_topic", "position", b"position", "session_token", b"session_token", "tunnel_id", b"tunnel_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

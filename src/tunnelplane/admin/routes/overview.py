@@ -42,6 +42,7 @@ async def get_status(request: ApiRequest) -> replies.Status:
         bypass=_added(each.bypass for each in totals),
         opens=_added(each.opens for each in totals),
         closes=_added(each.closes for each in totals),
+        outcomes=_added(each.outcomes for each in totals),
         services=merge_services(service for each in totals for service in each.services),
         denials=sorted(denials, key=lambda denial: denial.timestamp_unix)[-_DENIALS:],
         gateways=[

@@ -190,8 +190,12 @@ static void on_settings(Link *link, Reader *body) {
 }
 
 static void on_ping(Link *link, Reader *body) {
-    if (!(link->parser.flags & H2_ACK))
+    if (!(link->parser.flags & H2_ACK)) {
         link_send_frame(link, H2_PING, H2_ACK, 0, read_up_to(body, SIZE_MAX));
+    } else if (link->pinged_at > 0) {
+        link->round_trip = link->heard_at - link->pinged_at;
+        link->pinged_at = 0;
+    }
 }
 
 /* The text goes into logs, so only printable ASCII is kept. */

@@ -76,6 +76,8 @@ void link_send_headers(Link *link, uint32_t stream_id, Bytes block, bool end_str
 void link_ping(Link *link) {
     static const uint8_t body[8];
     link->pings++;
+    if (link->pinged_at <= 0)
+        link->pinged_at = engine_of(link)->now;
     link_send_frame(link, H2_PING, 0, 0, (Bytes){body, sizeof body});
 }
 

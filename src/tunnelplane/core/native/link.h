@@ -114,6 +114,8 @@ typedef struct Link {
     bool takes_no_streams; /* the server has sent a GOAWAY */
     bool muted;            /* Python has ended it, so waiting messages are dropped */
     double heard_at;
+    double pinged_at;  /* 0 unless a ping is being timed */
+    double round_trip; /* 0 unless Python has yet to take one */
     uint64_t pings, pings_heard; /* how many were sent, and how many before `heard_at` */
     size_t backlog;              /* the bytes of the events that wait for Python */
 

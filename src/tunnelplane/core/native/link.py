@@ -48,6 +48,7 @@ class NativeLink:
         self._handle = handle = engine.new_link(tls, server_name, raw, RECORDS_PER_KEY)
         handle.listener = self
         self.ping = handle.ping
+        self.take_round_trip = handle.take_round_trip
         self.silence = handle.silence
         self.peer_certificate = handle.peer_certificate
         self.refuse_new_streams = handle.refuse_new_streams

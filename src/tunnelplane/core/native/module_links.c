@@ -75,6 +75,18 @@ static METHOD(link_pings) {
     return PyLong_FromUnsignedLongLong(((Link *)self->object)->pings);
 }
 
+static METHOD(link_take_round_trip) {
+    Link *link = self->object;
+    double seconds = 0;
+    LOCKED {
+        seconds = link->round_trip;
+        link->round_trip = 0;
+    }
+    if (seconds <= 0)
+        Py_RETURN_NONE;
+    return PyFloat_FromDouble(seconds);
+}
+
 static METHOD(link_silence) {
     double silence = 0;
     LOCKED silence = self->engine->now - ((Link *)self->object)->heard_at;
@@ -127,6 +139,7 @@ static METHOD(link_open_stream) {
 static PyMethodDef link_methods[] = {
     ENTRY(link, start, METH_O),
     ENTRY(link, ping, METH_NOARGS),
+    ENTRY(link, take_round_trip, METH_NOARGS),
     ENTRY(link, silence, METH_NOARGS),
     ENTRY(link, peer_certificate, METH_NOARGS),
     ENTRY(link, refuse_new_streams, METH_NOARGS),

@@ -69,6 +69,8 @@ class PortableLink:
         self._write_error: OSError | None = None
         self._heard_at = trio.current_time()
         self._reads = 0
+        self._pinged_at: float | None = None
+        self._round_trip: float | None = None
         self._ping_waiters = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
         self._running = False
@@ -120,6 +122,8 @@ class PortableLink:
 
     def ping(self) -> None:
         if self._end is None:
+            if self._pinged_at is None:
+                self._pinged_at = trio.current_time()
             self.http2.ping(bytes(8))
             self.flush_soon()
 
@@ -128,6 +132,10 @@ class PortableLink:
         self.ping()
         await (trio.lowlevel.checkpoint() if self._end else self._ping_waiters.park())
         return self._reads > reads
+
+    def take_round_trip(self) -> float | None:
+        seconds, self._round_trip = self._round_trip, None
+        return seconds
 
     def silence(self) -> float:
         return trio.current_time() - self._heard_at
@@ -312,6 +320,8 @@ class PortableLink:
                 stream.receive_end()
             case h2.events.StreamReset() if stream:
                 stream.receive_reset(int(event.error_code))
+            case h2.events.PingAckReceived() if self._pinged_at is not None:
+                self._round_trip, self._pinged_at = max(self._heard_at - self._pinged_at, 0), None
             case h2.events.WindowUpdated() | h2.events.RemoteSettingsChanged():
                 self._senders.update(dict.fromkeys(self.streams.values()))
             case h2.events.ConnectionTerminated() if not self.is_server:

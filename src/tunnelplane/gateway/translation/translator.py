@@ -5,7 +5,7 @@ from typing import Final, NamedTuple, Protocol
 
 from tunnelplane.bypass.leg import Leg
 from tunnelplane.core.pump import Framing
-from tunnelplane.gateway.metrics import Tally
+from tunnelplane.gateway.tallies import Tally
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import Close
@@ -43,7 +43,7 @@ class Traffic:
 
     def __init__(self) -> None:
         self.from_caller = self.to_caller = 0
-        # The service's totals, from the moment that the tunnel starts.
+        # The backend's totals, from the moment that the tunnel starts.
         self.tally: Tally | None = None
 
     def add(self, size: int, *, from_caller: bool) -> None:

@@ -203,6 +203,7 @@ class TunnelTranslator:
 def _send_accept(leg: Leg, accept: pb.TunnelAccept) -> None:
     """An accept goes ahead of all data, so that no other tunnel's backlog delays it."""
     accept.tunnel_id = leg.id
+    accept.ClearField("backend_source")
     leg.stream.send(pb.DownstreamMessage(tunnel_accept=accept).SerializeToString())
 
 
