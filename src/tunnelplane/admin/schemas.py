@@ -82,8 +82,14 @@ def settings_fields(name: str, settings: Mapping[str, Any], *, request: bool) ->
             inner = settings_fields(name + key.title(), below(settings, key), request=request)
             title = name + key.title() + "Patch" * request
             schema = make_struct(title, inner.values(), request=request)
-        fields[key] = optional(key, schema) if request else (key, schema)
+        may_lack = request or _may_be_unset(settings.get(key))
+        fields[key] = optional(key, schema) if may_lack else (key, schema)
     return fields
+
+
+def _may_be_unset(annotation: Any) -> bool:
+    """Such a setting follows others by default, and a reply leaves it out until it is set."""
+    return types.NoneType in typing.get_args(getattr(annotation, "__origin__", None))
 
 
 def below(by_dotted_key: Mapping[str, Any], section: str) -> dict[str, Any]:

@@ -71,7 +71,8 @@ def _report_overruled(request: ApiRequest, change: Change, saved: Saved) -> Save
 async def _get_all(request: ApiRequest) -> dict[str, Any]:
     values = _values(request.managed.config)
     stored = stored_settings(request.managed.state.snapshot.rows)
-    return _nested(values) | {"password": "", "revision": _revision(values), "stored": stored}
+    shown = {key: value for key, value in values.items() if value is not None}
+    return _nested(shown) | {"password": "", "revision": _revision(values), "stored": stored}
 
 
 async def _set_all(request: ApiRequest) -> Saved:
