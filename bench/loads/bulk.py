@@ -6,6 +6,7 @@ from testbed.servers import Server, iperf3, iperf3_client
 DOWN = ("bulk-down", "bulk-down-8")  # For peers that treat both directions alike to skip.
 REQUIRED = Target("required", 0.75)
 FROM_WHEEL = (Target("required", 1.45, "wheel"), Target("goal", 1.8, "wheel"))
+IN_WEBSOCKET = Target("required", 0.4, "ws-link", "native")
 CPU = Figure("CPU of all relay processes, 1 flow up", "s/GB", False, (Target("goal", 0.85),))
 
 
@@ -31,7 +32,7 @@ def flows(
 
 
 LOADS = (
-    flows("bulk-up", "Bulk, 1 flow up", "-t 1", REQUIRED, *FROM_WHEEL, with_cpu=True),
+    flows("bulk-up", "Bulk, 1 flow up", "-t 1", REQUIRED, *FROM_WHEEL, IN_WEBSOCKET, with_cpu=True),
     flows("bulk-down", "Bulk, 1 flow down", "-t 1 -R", REQUIRED, *FROM_WHEEL),
     flows("bulk-up-8", "Bulk, 8 flows up", "-t 1 -P 8", *FROM_WHEEL),
     flows("bulk-down-8", "Bulk, 8 flows down", "-t 1 -P 8 -R", *FROM_WHEEL),

@@ -12,14 +12,24 @@ SECONDS = 1.0
 TRIALS = 2
 _COUNTS: dict[tuple[Route, tuple[object, ...]], int] = {}
 
-MEAN = Figure("Round trip, 1 client, mean", "µs", False, (Target("required", 1.0),))
+MEAN = Figure(
+    "Round trip, 1 client, mean",
+    "µs",
+    False,
+    (Target("required", 1.0), Target("required", 1.5, "ws-link", "native")),
+)
 P50 = Figure("Round trip, 1 client, p50", "µs", False, (Target("goal", 0.7),))
 P99 = Figure("Round trip, 1 client, p99", "µs", False, (Target("goal", 0.7),))
 RATE = Figure(
     "Requests, 50 clients",
     "1/s",
     True,
-    (Target("required", 1.5), Target("goal", 2.2), Target("goal", 0.5, peer="portable")),
+    (
+        Target("required", 1.5),
+        Target("goal", 2.2),
+        Target("goal", 0.5, peer="portable"),
+        Target("required", 0.6, "ws-link", "native"),
+    ),
 )
 CONNECTIONS = Figure(
     "New connections, 8 clients",

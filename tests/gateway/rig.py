@@ -47,13 +47,13 @@ DEFAULTS = {
 class Client:
     """One gRPC stream. It reads at once, and keeps every message until the test takes it."""
 
-    def __init__(self, link):
+    def __init__(self, link, headers=None):
         self.link = link
         self.inbox = []
         self.status = None
         self.ended = False
         self._changed = trio.lowlevel.ParkingLot()
-        self.stream = link.open_stream(request_headers(LOOPBACK, tls=False), self)
+        self.stream = link.open_stream(headers or request_headers(LOOPBACK, tls=False), self)
 
     def on_headers(self, headers):
         assert (b":status", b"200") in headers

@@ -20,6 +20,8 @@ ROWS = {
     "PING": "core.floods: OVERHEAD_FRAME_BURST OVERHEAD_FRAMES_PER_SECOND OVERHEAD_FRAMES_PER_DATA",
     "Unread by the peer": "wire.limits: MAX_CONTROL_QUEUE_BYTES",
     "Silence, seen by a client": "core.connection_settings: DEFAULT_KEEPALIVE_SECONDS",
+    "A link's WebSocket": "core.websocket.link: MAX_LINK_MESSAGE_BYTES",
+    "A PROXY header": "wire.proxy_protocol: MAX_PROXY_HEADER_BYTES",
     "Links without a session": "gateway.links: MAX_ANONYMOUS_LINKS",
     "Links that wait": "gateway.links: QUEUE_SECONDS",
     "Wait for a service": "gateway.session_table: RETURN_SECONDS",

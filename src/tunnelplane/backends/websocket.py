@@ -1,7 +1,5 @@
 """WebSocket backends."""
 
-import functools
-import os
 import ssl
 from base64 import b64encode
 from collections.abc import Iterator
@@ -21,7 +19,7 @@ from tunnelplane.core.websocket.local import LocalWebSocket
 from tunnelplane.core.websocket.records import RecordTunnel
 from tunnelplane.core.websocket.relay import closing_gently, relay
 from tunnelplane.net.socket_stream import EagerStream
-from tunnelplane.net.tls import TlsSettings, ssl_context
+from tunnelplane.net.tls import system_context
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.http.errors import ProxyError
@@ -91,18 +89,12 @@ def _tls_failure(end: TerminatorEnd, error: BaseException | None) -> closes.Clos
     )
 
 
-@functools.lru_cache(maxsize=1)
-def _tls_context(ca_file: str | None) -> ssl.SSLContext:
-    """Loading the system's CAs is slow, so it is done again only for another SSL_CERT_FILE."""
-    return ssl_context(TlsSettings(server=False))
-
-
 async def _secure(end: TerminatorEnd, stream: EagerStream) -> trio.abc.Stream:
     backend = end.backend
     if not backend.url.startswith("wss:"):
         return stream
     # A close frame marks a WebSocket's end, so TLS need not.
-    context = _tls_context(os.environ.get("SSL_CERT_FILE"))
+    context = system_context()
     tls = trio.SSLStream(
         stream, context, server_hostname=backend.address.host, https_compatible=True
     )

@@ -112,7 +112,8 @@ def link_options(command: _Command) -> _Command:
         profile_option,
         _option(
             "gateway",
-            "The gateway, or several with commas between them, tried in turn.",
+            "The gateway, or several with commas between them, tried in turn. Each may be a"
+            " wss:// URL.",
             type=Parsed("HOST:PORT", parse_gateway_addresses),
             default="127.0.0.1:50051",
         ),

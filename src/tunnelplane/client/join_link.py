@@ -1,5 +1,6 @@
 """One question on a link of its own, for a join. The pumps refuse a gateway they cannot verify."""
 
+import socket
 import ssl
 from typing import Final
 
@@ -12,10 +13,8 @@ from google.protobuf.message import DecodeError
 
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.proxies import proxy_from_environment
-from tunnelplane.core.connection_failures import unreachable
+from tunnelplane.core.link_socket import open_link_socket
 from tunnelplane.logs import clipped
-from tunnelplane.net.proxies.dial import dial_through
-from tunnelplane.net.sockets import describe, dial
 from tunnelplane.version import VERSION
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import split_detail
@@ -35,14 +34,13 @@ async def ask(gateway: Address, tls: ssl.SSLContext, join: pb.Join) -> pb.JoinAn
 
     Raises a TunnelplaneError: UnavailableError if another try, or another gateway, may work.
     """
-    proxy = proxy_from_environment(gateway)
-    try:
-        with trio.fail_after(DIAL_SECONDS):
-            sock = await (dial_through(proxy, gateway) if proxy else dial(*gateway))
-    except trio.TooSlowError:
-        raise unreachable(gateway, f"no answer within {DIAL_SECONDS} s") from None
-    except OSError as error:
-        raise unreachable(gateway, describe(error), error) from None
+    async with open_link_socket(gateway, proxy_from_environment(gateway), DIAL_SECONDS) as sock:
+        return await _ask_on(sock, gateway, tls, join)
+
+
+async def _ask_on(
+    sock: socket.socket, gateway: Address, tls: ssl.SSLContext, join: pb.Join
+) -> pb.JoinAnswer:
     init = pb.InitConnection(
         join=join, features=OUR_FEATURES, client_sdk="tunnelplane", client_version=VERSION
     )
@@ -77,7 +75,7 @@ async def _exchange(
     http = h2.connection.H2Connection(h2.config.H2Configuration(client_side=True))
     http.initiate_connection()
     encoded, body = message.SerializeToString(), b""
-    http.send_headers(1, request_headers(str(gateway), tls=True))
+    http.send_headers(1, request_headers(str(Address(*gateway)), tls=True))
     http.send_data(1, len(encoded).to_bytes(_PREFIX_BYTES) + encoded)
     headers: Headers = []
     while True:

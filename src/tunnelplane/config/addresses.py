@@ -30,6 +30,25 @@ class Address(NamedTuple):
             return self.host == "localhost"
 
 
+class WebSocketAddress(Address):
+    """The address of a gateway whose links travel inside WebSockets. As text, it is a URL."""
+
+    secure = False
+    path = "/"
+
+    def __str__(self) -> str:
+        return f"{'wss' if self.secure else 'ws'}://{super().__str__()}{self.path}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, WebSocketAddress) and str(self) == str(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
+
 def parse_host(text: str) -> str:
     """An IP address, or a host name in lower-case ASCII. Raises ValueError."""
     text = text.strip()
@@ -83,7 +102,29 @@ def parse_gateway_addresses(text: str) -> tuple[Address, ...]:
     """One address, or several with commas between them. Raises ValueError."""
     # `dns:///` is gRPC's own spelling, which Aether's files may use.
     parts = (part.strip().removeprefix("dns:///") for part in text.strip(", ").split(","))
-    return tuple(dict.fromkeys(parse_dial_address(part, "127.0.0.1") for part in parts))
+    return tuple(dict.fromkeys(map(_parse_gateway_address, parts)))
+
+
+def _parse_gateway_address(text: str) -> Address:
+    scheme, separator, rest = text.partition("://")
+    if not separator:
+        return parse_dial_address(text, "127.0.0.1")
+    if scheme.lower() not in ("ws", "wss") or "@" in rest:
+        remedy = f"{_FORM}; or wss://HOST/PATH for a link inside a WebSocket"
+        raise BadValue("an address takes no scheme but ws:// or wss://, and no login", remedy)
+    authority, _, path = rest.partition("/")
+    if "?" in authority or "#" in authority:
+        raise BadValue("the URL takes no query or fragment", "write wss://HOST/PATH")
+    address = WebSocketAddress(*parse_url_address(f"{scheme}://{authority}"))
+    address.secure, address.path = scheme.lower() == "wss", parse_websocket_path(f"/{path}")
+    return address
+
+
+def parse_websocket_path(text: str) -> str:
+    if not re.fullmatch(r"/[A-Za-z0-9._~/-]{0,200}", text):
+        remedy = "write one such as /tunnelplane, of up to 200 letters, digits and . _ ~ - /"
+        raise BadValue("the WebSocket's path is not a plain one", remedy)
+    return text
 
 
 def parse_dial_address(text: str, default_host: str | None = None) -> Address:

@@ -13,6 +13,7 @@ from tunnelplane.config.addresses import Address, parse_gateway_addresses
 from tunnelplane.config.admin import GatewayAdmin
 from tunnelplane.config.choosing import Compliance, Scheduling, ServiceChoice
 from tunnelplane.config.errors import BadValue, ConfigError
+from tunnelplane.config.fronts import Front, WebSocketListener
 from tunnelplane.config.issuers import Issuer
 from tunnelplane.config.keys import Secret
 from tunnelplane.config.text import read_text
@@ -122,10 +123,11 @@ class Quotas(Section, frozen=True, kw_only=True):
         )
 
 
-class GatewayConfig(Section, frozen=True, kw_only=True):
+class GatewayConfig(Front, frozen=True, kw_only=True):
     """A gateway's whole file."""
 
     listen: Listen = Address("127.0.0.1", 50051)
+    websocket: WebSocketListener = WebSocketListener()
     # Where clients reach it, for invitations.
     public_address: Annotated[tuple[Address, ...], parse_gateway_addresses] = ()
     tls: GatewayTls = GatewayTls()
@@ -169,6 +171,8 @@ def load_gateway_config(path: str | os.PathLike[str]) -> GatewayConfig:
     _check_issuers(document, config.issuers)
     _check_grant_chains(document, config.grants)
     _check_admin(document, config.admin)
+    if config.websocket != WebSocketListener() and not document.find("websocket", "listen"):
+        raise document.error(("websocket", "listen"), "is missing", "give HOST:PORT, or off")
     config = _note_explicit_tunnel_quota(document, config)
     if not isinstance(config.store, str):
         config = replace(config, store=document.directory / (config.store or DEFAULT_STORE))

@@ -12,13 +12,12 @@ from tunnelplane.config.proxies import proxy_from_environment
 from tunnelplane.core.connection_failures import explain, unreachable
 from tunnelplane.core.context import Context
 from tunnelplane.core.keepalive import run_with_keepalive
+from tunnelplane.core.link_socket import open_link_socket
 from tunnelplane.core.pump import Link, LinkFault, TlsContext
 from tunnelplane.core.session import Receivers, Session
 from tunnelplane.logs import get_logger
-from tunnelplane.net.proxies.dial import dial_through
-from tunnelplane.net.sockets import describe, dial
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.errors import DeniedError, TunnelplaneError
+from tunnelplane.wire.errors import DeniedError, TunnelplaneError, UnavailableError
 from tunnelplane.wire.grpc import Code, request_headers
 
 log = get_logger(__name__)
@@ -64,6 +63,10 @@ class Attempt:
         """`prepare` may raise ConfigError."""
         try:
             self.error = await self._run(context, prepare, receivers, keepalive)
+        except UnavailableError as error:
+            self.error = error
+            if isinstance(error.__cause__, socket.gaierror):
+                self.step = "name"
         finally:
             self.answered.set()
             self.done.set()
@@ -75,27 +78,18 @@ class Attempt:
         receivers: Receivers,
         keepalive: float,
     ) -> TunnelplaneError:
-        gateway, proxy = self.gateway, None
+        gateway = self.gateway
         try:
             tls, init = prepare()
             proxy = proxy_from_environment(gateway)
-            with trio.fail_after(CONNECT_SECONDS):
-                sock = await (dial_through(proxy, gateway) if proxy else dial(*gateway))
         except ConfigError as error:
             return DeniedError(f"{error.file}: {error.cause}", error.remedy)
-        except trio.TooSlowError:
-            via = f" through proxy {proxy}" if proxy else ""
-            return unreachable(gateway, f"no answer{via} within {CONNECT_SECONDS:g} s")
-        except OSError as error:
-            if isinstance(error, socket.gaierror):
-                self.step = "name"
-            return unreachable(gateway, describe(error), error)
-        if proxy:
-            log.info("using a proxy", gateway=gateway, proxy=proxy)
         self.credentials = dict(init.credentials)
-        with sock:
+        async with open_link_socket(gateway, proxy, CONNECT_SECONDS) as sock:
+            if proxy:
+                log.info("using a proxy", gateway=gateway, proxy=proxy)
             link = context.pump.client_link(sock, tls, gateway.host)
-            headers = request_headers(str(gateway), tls=tls is not None)
+            headers = request_headers(str(Address(*gateway)), tls=tls is not None)
             self.session = session = Session(link, headers, init, receivers, context.stats.faults)
 
             def least_silence() -> float:

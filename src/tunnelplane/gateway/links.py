@@ -4,14 +4,23 @@ import math
 import socket
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Final
 
 import trio
 
 from tunnelplane.core.pump import Link, LinkEnd, LinkFault, Pump, Stream, StreamHandler, TlsContext
+from tunnelplane.gateway.fronts import FrontError, forwarded_client, open_behind
+from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.logs import Throttle, get_logger
-from tunnelplane.net.listener import Accepted, Excess, GuardedListener, ListenerLimits
+from tunnelplane.net.listener import (
+    Accepted,
+    Excess,
+    GuardedListener,
+    ListenerLimits,
+    address_and_source,
+)
 from tunnelplane.net.sockets import accept_forever
 from tunnelplane.wire.grpc import Headers
 
@@ -36,11 +45,14 @@ _BASE_KEEPALIVE: Final = (30, 10)
 _EXTENDED_KEEPALIVE: Final = (9, 4)
 # A link that is never silent is pinged this often, to time its round trip.
 ROUND_TRIP_EVERY_SECONDS: Final = 30
+_WEBSOCKET: Final = "websocket"
+_IF_PROXY_HEADER: Final = "; if a front sends a PROXY header, set proxy_protocol"
 _REMEDIES: Final = {
     LinkFault.TLS: "check that the client uses TLS, trusts this gateway's CA and, under mTLS,"
-    " has a certificate",
+    f" has a certificate{_IF_PROXY_HEADER}",
     LinkFault.CERTIFICATE: "give the client a certificate signed by tls.client_ca_file",
-    LinkFault.PROTOCOL: "check that the client speaks gRPC, with TLS only if the gateway has it",
+    LinkFault.PROTOCOL: "check that the client speaks gRPC, with TLS only if the gateway has it"
+    + _IF_PROXY_HEADER,
     LinkFault.LIMIT: "check that the client reads what it is sent and does not flood",
 }
 
@@ -54,6 +66,7 @@ class Links:
 
     pump: Pump
     tls: TlsContext | None
+    in_force: InForce
     metrics: GatewayMetrics
     on_stream: Callable[["ClientLink", Stream, Headers], StreamHandler]
 
@@ -65,12 +78,16 @@ class Links:
         self.all: set[ClientLink] = set()
         self.listener: GuardedListener
 
-    async def serve(self, listeners: list[socket.socket]) -> None:
+    async def serve(self, listeners: list[socket.socket], websockets: list[socket.socket]) -> None:
         async with trio.open_nursery() as nursery:
             self.listener = GuardedListener(nursery, self._run_link, _LIMITS, self._on_excess)
             with self._accepting:
-                await accept_forever(listeners, self.listener.accept, _ACCEPTS_PER_TURN)
-            for listener in listeners:
+                async with trio.open_nursery() as accepting:
+                    for kind, sockets in (("", listeners), (_WEBSOCKET, websockets)):
+                        accept = partial(self.listener.accept, kind=kind)
+                        if sockets:
+                            accepting.start_soon(accept_forever, sockets, accept, _ACCEPTS_PER_TURN)
+            for listener in (*listeners, *websockets):
                 listener.close()
         self.closed.set()
 
@@ -105,8 +122,6 @@ class ClientLink:
 
     def __init__(self, links: Links, accepted: Accepted) -> None:
         self.links = links
-        self.source = accepted.source
-        self.peer = accepted.address
         self.silent_streams = 0
         self._accepted = accepted
         self._link: Link
@@ -116,18 +131,40 @@ class ClientLink:
         self._timed_at = -math.inf
         self._round_trip: float | None = None
 
+    @property
+    def peer(self) -> str:
+        return self._accepted.address
+
+    def client_of(self, headers: Headers) -> tuple[str, str]:
+        """A stream's address and source. An HTTP/2 front may put several clients on one link."""
+        accepted = self._accepted
+        # Inside a WebSocket, the client wrote these headers itself.
+        if accepted.kind != _WEBSOCKET and (
+            client := forwarded_client(self.links.in_force.config, accepted.address, headers)
+        ):
+            return address_and_source(client)
+        return accepted.address, accepted.source
+
     async def run(self) -> None:
-        links, accepted = self.links, self._accepted
+        links, accepted, config = self.links, self._accepted, self.links.in_force.config
+        front = config.websocket if accepted.kind == _WEBSOCKET else config
         try:
             # Sessions outlast the link by the time it takes to pass on what they had sent.
             async with trio.open_nursery() as self._nursery:
                 try:
                     with accepted.guard():
-                        self._link = links.pump.server_link(
-                            accepted.socket, links.tls, self._on_stream
-                        )
-                        links.all.add(self)
-                        self._report(await self._link.run())
+                        async with open_behind(front, accepted) as sock:
+                            self._link = links.pump.server_link(sock, links.tls, self._on_stream)
+                            links.all.add(self)
+                            self._report(await self._link.run())
+                            links.all.discard(self)
+                except FrontError as error:
+                    cause, remedy = error.cause, error.remedy
+                    links.throttle(
+                        log.warning, "link failed", peer=self.peer, cause=cause, remedy=remedy
+                    )
+                except EOFError:
+                    pass
                 finally:
                     links.all.discard(self)
         except Exception:

@@ -81,6 +81,7 @@ class Login:
 
     def __init__(self, logins: Logins, link: ClientLink, stream: Stream, headers: Headers) -> None:
         self._link = link
+        self._peer, self._source = link.client_of(headers)
         self._logins = logins
         self._dispatch = logins.dispatcher.on_message
         self._stream = stream
@@ -213,7 +214,7 @@ class Login:
     async def _check_token(self) -> None:
         token, self._token = self._token, ""
         try:
-            claims = await self._logins.tokens.verifier.verify_login(token, self._link.source)
+            claims = await self._logins.tokens.verifier.verify_login(token, self._source)
             rules = self._logins.in_force.policy.tokens
             self._principal = rules.authenticate(claims, self._init, str(uuid.uuid4()), time.time())
             self._claims = claims
@@ -223,7 +224,7 @@ class Login:
     async def _join(self) -> bool:
         """Answer a join, which makes no session. False if it fails, as a login may."""
         try:
-            answer = await self._logins.joins.answer(self._init.join, self._link.peer)
+            answer = await self._logins.joins.answer(self._init.join, self._peer)
         except LoginRefused as refusal:
             self._fail(refusal)
             return False
@@ -240,8 +241,8 @@ class Login:
             return
         # Only failures are slowed, so a good key is never locked out.
         failures, now = self._logins.failures, trio.current_time()
-        too_many = failures.seconds_over_limit(self._link.source, now) > 0
-        failures.add(self._link.source, now)
+        too_many = failures.seconds_over_limit(self._source, now) > 0
+        failures.add(self._source, now)
         if too_many:
             await trio.sleep(FAILURE_DELAY_SECONDS)
             self._refuse(self._refusal, audited=False)
@@ -250,9 +251,7 @@ class Login:
             self._refuse(self._refusal)
 
     def _refuse(self, refusal: LoginRefused, *, audited: bool = True) -> None:
-        self._logins.reporter.report_login(
-            refusal, self._principal, self._link.peer, audited=audited
-        )
+        self._logins.reporter.report_login(refusal, self._principal, self._peer, audited=audited)
         self._finish(refusal.status)
 
     def _finish(self, status: Status) -> None:
@@ -281,7 +280,7 @@ class Login:
 
         principal = self._logins.in_force.policy.recheck_session(principal)
         session = Session(
-            self._link, self._stream, principal, init, nursery, sessions.remove, account
+            self._link, self._stream, principal, init, nursery, sessions.remove, account, self._peer
         )
         sessions.add(session)
         self._link.add_session(extended=session.extended)
@@ -291,9 +290,7 @@ class Login:
         session.send(pb.DownstreamMessage(connection_ack=ack))
         if principal.topic.workspace:
             session.send(pb.DownstreamMessage(config=pb.ConfigSnapshot()))
-        log.info(
-            "session started", identity=session.topic, session=session.id, peer=self._link.peer
-        )
+        log.info("session started", identity=session.topic, session=session.id, peer=self._peer)
         return session
 
     def _negotiate(self, principal: Principal) -> pb.ConnectionAck:

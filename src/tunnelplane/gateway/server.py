@@ -69,7 +69,15 @@ _HANG_UP_SECONDS: Final = 1.0
 # For the opens that callers sent before they heard of a drain.
 _CROSSING_SECONDS: Final = 0.5
 _SHUTTING_DOWN: Final = "the gateway is shutting down"
-_FIXED_KEYS: Final = ("listen", "admin.listen", "store", "broker", "registry", "tenant_id")
+_FIXED_KEYS: Final = (
+    "listen",
+    "websocket.listen",
+    "admin.listen",
+    "store",
+    "broker",
+    "registry",
+    "tenant_id",
+)
 
 
 class Gateway:
@@ -135,21 +143,28 @@ class Gateway:
         self.logins = Logins(
             in_force, sessions, dispatcher, metrics, reporter, joins, memory, tokens
         )
-        self.links = Links(pump, self._tls and self._tls.context, metrics, self.logins.start)
+        self.links = Links(
+            pump, self._tls and self._tls.context, in_force, metrics, self.logins.start
+        )
 
         self.operations = Operations(calls, bindings)
         OperatorAnswers(
             id, in_force, pump, sessions, tunnels, balancer, metrics, reporter, audit.recent
         ).serve(calls)
 
-    async def start(self, nursery: trio.Nursery, listeners: list[socket.socket]) -> None:
+    async def start(
+        self, nursery: trio.Nursery, listeners: list[socket.socket], websockets: list[socket.socket]
+    ) -> None:
         nursery.start_soon(self._file_bindings.run)
         await nursery.start(self._broker.run, self._router)
         await nursery.start(self._registry.run, self)
         self._verifier.start(nursery)
         for task in (self.legs.run, self._calls.run, self._tick):
             nursery.start_soon(task)
-        nursery.start_soon(self.links.serve, listeners)
+        nursery.start_soon(self.links.serve, listeners, websockets)
+        if websockets and (wanted := self.config.websocket.listen):
+            address = Address(wanted.host, websockets[0].getsockname()[1])
+            log.info("websocket listening", address=address, path=self.config.websocket.path)
         tls, pump = self._tls is not None, self._pump.name
         log.info("listening", address=self.address, pump=pump, tls=tls, gateway=self.id)
 
@@ -386,10 +401,12 @@ async def open_gateway(
     registry = make_registry(config.registry, config.tenant_id, id)
     async with AsyncExitStack() as stack:
         listeners = stack.enter_context(listen(config.listen.host, config.listen.port))
+        wanted = config.websocket.listen
+        websockets = stack.enter_context(listen(*wanted)) if wanted else []
         pump = pump or await stack.enter_async_context(open_pump())
         audit = await stack.enter_async_context(open_audit_log(config.audit.path, id))
         nursery = await stack.enter_async_context(open_background())
         address = Address(config.listen.host, listeners[0].getsockname()[1])
         gateway = Gateway(id, config, address, pump, broker, registry, audit, dev=dev)
-        await gateway.start(nursery, listeners)
+        await gateway.start(nursery, listeners, websockets)
         yield gateway

@@ -49,7 +49,9 @@ class Session:
         nursery: trio.Nursery,
         on_end: Callable[["Session"], None],
         account: StreamAccount,
+        peer: str,
     ) -> None:
+        self.peer = peer
         self.link = link
         self.stream = stream
         self.account = account
@@ -102,7 +104,7 @@ class Session:
             gateway=gateway_id,
             key=self.principal.key_name,
             workspace=self.principal.workspace,
-            peer=self.link.peer,
+            peer=self.peer,
             sdk=self.sdk,
             connected_unix=self._connected_at,
             tunnels=self.tunnel_count,

@@ -204,7 +204,7 @@ class Tunnel:
             started_unix=round(lifetime.started_unix, 3),
             total_bytes_from_caller=lifetime.earlier_from_caller + translator.traffic.from_caller,
             total_bytes_to_caller=lifetime.earlier_to_caller + translator.traffic.to_caller,
-            peer=side.session.link.peer,
+            peer=side.session.peer,
             backend_source=lifetime.backend_source,
         )
 

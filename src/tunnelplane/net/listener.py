@@ -15,6 +15,7 @@ from typing import NamedTuple
 import trio
 
 from tunnelplane.net.sockets import format_address
+from tunnelplane.wire.forwarded import Peer
 
 
 def source_of(host: str) -> str:
@@ -23,6 +24,11 @@ def source_of(host: str) -> str:
         return host
     address = ipaddress.IPv6Address(host)
     return str(address.ipv4_mapped or ipaddress.IPv6Network((int(address), 64), strict=False))
+
+
+def address_and_source(client: Peer) -> tuple[str, str]:
+    host = str(client.host)
+    return format_address((host, client.port)), source_of(host)
 
 
 class ListenerLimits(NamedTuple):
@@ -51,8 +57,9 @@ class Excess(Enum):
 class Accepted:
     """One connection that a `GuardedListener` has accepted."""
 
-    def __init__(self, listener: "GuardedListener", sock: socket.socket) -> None:
+    def __init__(self, listener: "GuardedListener", sock: socket.socket, kind: str) -> None:
         peer = sock.getpeername()
+        self.kind = kind
         self.socket = sock
         self.address = format_address(peer)
         self.source = source_of(peer[0]) if isinstance(peer, tuple) else ""
@@ -68,6 +75,15 @@ class Accepted:
                 yield
         finally:
             self._listener.release(self)
+
+    def set_client(self, client: Peer) -> None:
+        """Count it under the address that a trusted proxy gave, and not under the proxy's."""
+        deadline = self.scope.deadline
+        was_unproven = self._listener.discard_unproven(self)
+        self.address, self.source = address_and_source(client)
+        if was_unproven:
+            self._listener.add_unproven(self)
+            self.scope.deadline = deadline
 
     def add_proof(self) -> None:
         """While it has a proof, it has no deadline and gives way to nobody."""
@@ -106,10 +122,10 @@ class GuardedListener:
         self._queue: OrderedDict[Accepted, None] = OrderedDict()
         self._starting = False
 
-    def accept(self, sock: socket.socket) -> None:
-        """The callback for `accept_forever`."""
+    def accept(self, sock: socket.socket, kind: str = "") -> None:
+        """The callback for `accept_forever`. `kind` tells apart ports that share the limits."""
         try:
-            new = Accepted(self, sock)
+            new = Accepted(self, sock, kind)
         except OSError:  # It has gone already.
             sock.close()
             return

@@ -1,5 +1,6 @@
 """Loading TLS files, for a pump or for the standard library, and naming the one at fault."""
 
+import functools
 import os
 import ssl
 import sys
@@ -138,6 +139,17 @@ def ssl_context(
             # Without a password, OpenSSL would ask the terminal for one.
             context.load_cert_chain(path, password="")
     return context
+
+
+def system_context() -> ssl.SSLContext:
+    """A client's context that trusts the system's CAs."""
+    return _system_context(os.environ.get("SSL_CERT_FILE"))
+
+
+@functools.lru_cache(maxsize=1)
+def _system_context(ca_file: str | None) -> ssl.SSLContext:
+    """Loading the system's CAs is slow, so it is done again only for another SSL_CERT_FILE."""
+    return ssl_context(TlsSettings(server=False))
 
 
 @contextmanager

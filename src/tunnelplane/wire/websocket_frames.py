@@ -77,10 +77,11 @@ def read_close(payload: bytes | bytearray) -> CloseFrame:
 class FrameReader:
     """A reader of whole messages and control frames from the bytes that a peer sends."""
 
-    __slots__ = ("_key_bytes", "_opcode", "_pieces", "buffer")
+    __slots__ = ("_key_bytes", "_opcode", "_pieces", "buffer", "max_bytes")
 
     def __init__(self, *, masked: bool) -> None:
         self.buffer = bytearray()
+        self.max_bytes = MAX_WEBSOCKET_MESSAGE_BYTES
         self._key_bytes = 4 if masked else 0
         # Of the message that is under way, if one is.
         self._opcode = CONTINUATION
@@ -118,7 +119,7 @@ class FrameReader:
                 return None
             if (size := int.from_bytes(buffer[2:at])) < least:
                 raise _violation("a frame's length is not in its shortest form")
-        if size + len(self._pieces) > MAX_WEBSOCKET_MESSAGE_BYTES and start not in _CONTROL_STARTS:
+        if size + len(self._pieces) > self.max_bytes and start not in _CONTROL_STARTS:
             raise RecordError(TOO_LARGE)
         if len(buffer) < (end := at + key_bytes + size):
             return None

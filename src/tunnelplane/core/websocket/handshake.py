@@ -36,7 +36,8 @@ class HeadStream(trio.abc.Stream):
     It raises HandshakeError where trio-websocket would leave its caller waiting for ever.
     """
 
-    def __init__(self, stream: trio.abc.Stream) -> None:
+    def __init__(self, stream: trio.abc.Stream, max_bytes: int = MAX_HANDSHAKE_BYTES) -> None:
+        self._max_bytes = max_bytes
         self.rest: bytes | None = None
         self._stream = stream
         self._head = bytearray()
@@ -48,8 +49,8 @@ class HeadStream(trio.abc.Stream):
                 raise HandshakeError(_REFUSED, int(refusal[1]))
             await trio.sleep_forever()
         start = len(self._head)
-        if start > MAX_HANDSHAKE_BYTES:
-            raise HandshakeError(f"the handshake exceeds {MAX_HANDSHAKE_BYTES} bytes")
+        if start > self._max_bytes:
+            raise HandshakeError(f"the handshake exceeds {self._max_bytes} bytes")
         with suppress(trio.BrokenResourceError):
             self._head += await self._stream.receive_some(max_bytes)
         if (end := len(self._head)) == start:

@@ -85,7 +85,7 @@ class TokenSessions:
             except LoginRefused as refusal:
                 answer.refusal = str(refusal)
                 refusal.key_name = principal.key_name
-                self._reporter.report_login(refusal, principal, session.link.peer, audited=True)
+                self._reporter.report_login(refusal, principal, session.peer, audited=True)
             else:
                 held.claims = claims
                 held.wait.cancel()
