@@ -10,6 +10,7 @@ import yaml
 
 from testbed.processes import TUNNELPLANE, program, run
 from tunnelplane.cli.init import write_starter
+from tunnelplane.config.values import MAX_DRAIN_TIMEOUT_MS
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -52,6 +53,16 @@ def test_systemd_accepts_the_units(tmp_path):
         unit.write_text(unit.read_text().replace("/opt/tunnelplane/bin/tunnelplane", TUNNELPLANE))
     result = run(program("systemd-analyze", "systemd"), "verify", *units)
     assert "tunnelplane" not in result.stderr
+
+
+@pytest.mark.parametrize("unit", sorted((DEPLOY / "systemd").iterdir()), ids=lambda path: path.name)
+def test_a_unit_waits_for_readiness_and_the_longest_drain_and_always_restarts(unit):
+    keys = dict(line.split("=", 1) for line in unit.read_text().splitlines() if "=" in line)
+    assert (keys["Type"], keys["Restart"]) == ("notify", "always")
+    assert int(keys["TimeoutStopSec"]) * 1000 > MAX_DRAIN_TIMEOUT_MS
+    if "User" in keys:
+        assert keys["AmbientCapabilities"] == "CAP_NET_BIND_SERVICE"
+        assert keys["CapabilityBoundingSet"] == "CAP_NET_BIND_SERVICE"
 
 
 def test_the_launchd_file_runs_up_and_keeps_its_log(tmp_path):

@@ -1,12 +1,13 @@
 """`tunnelplane check`: find what is wrong with a file before a process starts from it."""
 
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from tunnelplane.config.errors import ConfigError
-from tunnelplane.logs import configure, printable
+from tunnelplane.logs import ROOT, configure, printable
 from tunnelplane.net.tls import TlsFiles
 
 if TYPE_CHECKING:
@@ -14,9 +15,19 @@ if TYPE_CHECKING:
     from tunnelplane.config.sidecar import SidecarConfig
 
 
+class _Warnings(logging.Handler):
+    """A log handler that notes whether anything was logged."""
+
+    seen = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.seen = True
+
+
 @click.command("check")
 @click.argument("file", type=click.Path(path_type=Path, readable=False))
-def command(file: Path) -> None:
+@click.option("--strict", is_flag=True, help="Fail on any warning too.")
+def command(file: Path, strict: bool) -> None:
     """Validate a gateway's or sidecar's FILE, or the CONNECT proxy's FILE.toml.
 
     The keys and certificates that it names are loaded too.
@@ -24,11 +35,14 @@ def command(file: Path) -> None:
     from tunnelplane.config.document import Document
 
     configure("warn", "console")
+    logging.getLogger(ROOT).addHandler(warnings := _Warnings())
     if file.suffix.lower() == ".toml":
         summary = _check_connect_proxy(file)
     else:
         document = Document(file)
         summary = _check_gateway(document) if _is_gateway(document) else _check_sidecar(document)
+    if strict and warnings.seen:
+        raise ConfigError("has warnings", "correct them, or leave --strict out", file=file)
     click.echo(printable(f"{file}: valid {summary}"))
 
 

@@ -72,6 +72,7 @@ def serve(config: Path) -> None:
     async def main(lifecycle: Lifecycle) -> None:
         async with open_proxy(settings) as proxy:
             lifecycle.on_drain, lifecycle.on_reload = proxy.drain, proxy.reload
+            lifecycle.ready()
             await trio.sleep_forever()
 
     run(main)
@@ -97,6 +98,7 @@ def forward(local: Address, proxy: Address, cert: Path, cert_key: Path, ca: Path
             async with open_pump() as pump, open_background() as nursery:
                 tls = files.load(pump.tls_context)
                 log.info("listening", address=format_address(sockets[0].getsockname()))
+                lifecycle.ready()
                 await LocalProxy(pump, tls, proxy, nursery).serve(sockets)
 
     run(main)

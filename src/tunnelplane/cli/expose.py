@@ -103,6 +103,7 @@ def command(
             open_admin(connection, options.admin),
         ):
             lifecycle.on_drain = partial(drain, connection, terminator, drain_seconds)
+            lifecycle.ready()
             await trio.sleep_forever()
 
     run(main)

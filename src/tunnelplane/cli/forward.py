@@ -2,6 +2,7 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ import trio
 from tunnelplane.cli.completion import complete_hint, complete_service
 from tunnelplane.cli.options import LinkOptions, Parsed, link_options, open_admin, parse_target
 from tunnelplane.cli.running import Lifecycle, run
+from tunnelplane.config.values import drain_timeout_ms
 from tunnelplane.core.connection import Connection, open_connection
+from tunnelplane.forwards.drain import drain
 from tunnelplane.forwards.explainer import Explainer
 from tunnelplane.forwards.listening import Listen, open_forward, parse_listen
 from tunnelplane.forwards.stdio import forward_stdio
@@ -110,7 +113,7 @@ def command(
         raise click.UsageError("--retry-dial is for an http:// listener: tunnels always retry")
     if child and local is None:
         raise click.UsageError("with - for LISTEN, no command can be run: use a pipe instead")
-    settings = options.settings()
+    settings, drain_seconds = options.settings(), drain_timeout_ms() / 1000
     # Beside a program's own output, only trouble is worth a line.
     configure(options.log_level or ("warn" if child or local is None else "info"))
 
@@ -123,7 +126,9 @@ def command(
                 return None
             async with open_forward(connection, local, target) as bound:
                 log.info("listening", address=bound, protocol=bound.scheme, target=topic)
+                lifecycle.ready()
                 if not child:
+                    lifecycle.on_drain = partial(drain, connection, drain_seconds)
                     await trio.sleep_forever()
                 await connection.first_session()
                 libpq = await _libpq_variables(connection, bound, target)

@@ -1,7 +1,6 @@
 """`tunnelplane gateway`."""
 
 import gc
-import signal
 import sys
 from pathlib import Path
 
@@ -85,14 +84,15 @@ def command(
                 logs.configure(managed.config.logging.level, managed.config.logging.format)
 
             def shut_down() -> None:
-                if not managed.gateway.draining:  # a second signal would cut the drain short
-                    signal.raise_signal(signal.SIGTERM)
+                if not managed.gateway.draining:  # a second stop would cut the drain short
+                    lifecycle.stop()
 
             lifecycle.on_drain = managed.gateway.drain
             lifecycle.on_reload = reload
             managed.shut_down = shut_down if stop_exits else None
             # Objects made at start-up are never freed, so the garbage collector can skip them.
             gc.freeze()
+            lifecycle.ready()
             # While a thread reads a long file, Trio waits this long after each system call.
             sys.setswitchinterval(0.0005)
             await trio.sleep_forever()

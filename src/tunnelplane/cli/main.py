@@ -1,12 +1,15 @@
 """The `tunnelplane` program. Each command is imported only when it is needed."""
 
+import errno
 import sys
+from contextlib import suppress
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Final
 
 import click
 
+from tunnelplane.cli import process
 from tunnelplane.config.errors import ConfigError, quoted
 from tunnelplane.logs import printable
 from tunnelplane.version import VERSION
@@ -31,6 +34,8 @@ _COMMANDS: Final = (
     "connect",
 )
 _USAGE_STATUS: Final = 2
+# A full disk, a terminal that has gone, and a stream that is not open for writing or must not wait.
+_OUTPUT_ERRORS: Final = (errno.ENOSPC, errno.EIO, errno.EBADF, errno.EAGAIN)
 
 
 class _Commands(click.Group):
@@ -77,11 +82,24 @@ def program() -> None:
 
 
 def main() -> None:
+    process.hold_hang_up(sys.argv[1:])
+    process.open_streams()
+    process.leave_first_process()
     try:
         program(prog_name="tunnelplane")
-    except* (ConfigError, TunnelplaneError) as group:
+    except* (ConfigError, TunnelplaneError, OSError) as group:
         error: BaseException = group
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
-    click.echo(f"Error: {printable(str(error))}", err=True)
+    finally:
+        process.flush_streams()
+    if isinstance(error, BrokenPipeError):  # Its reader has all that it wants, as `head` does.
+        sys.exit(1)
+    if isinstance(error, OSError):
+        if error.errno not in _OUTPUT_ERRORS:
+            raise error
+        error = TunnelplaneError(f"cannot write: {error.strerror}", "check where the output goes")
+    with suppress(OSError):
+        click.echo(f"Error: {printable(str(error))}", err=True)
+    process.flush_streams()
     sys.exit(_USAGE_STATUS if isinstance(error, ConfigError) else 1)

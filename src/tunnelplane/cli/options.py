@@ -1,6 +1,7 @@
 """The options that the commands of an end share, and the connection that they describe."""
 
 import math
+import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from click.core import ParameterSource
 
 from tunnelplane.cli.joining import join_once
 from tunnelplane.config.addresses import Address, parse_gateway_addresses, parse_listen_address
+from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.invitation_token import InvitationToken, parse_token
 from tunnelplane.config.keys import hide_keys
 from tunnelplane.config.profiles import DEFAULT_PROFILE, check_profile_name, profile_names
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
 
+_KEY_VARIABLE: Final = "TUNNELPLANE_API_KEY"
 _DAY_SECONDS: Final = 24 * 3600
 
 
@@ -117,7 +120,7 @@ def link_options(command: _Command) -> _Command:
             type=Parsed("HOST:PORT", parse_gateway_addresses),
             default="127.0.0.1:50051",
         ),
-        _option("api-key-file", "A file that holds the API key.", type=file),
+        _option("api-key-file", f"A file with the API key; else ${_KEY_VARIABLE}.", type=file),
         _option("token-file", "A file that holds an issuer's token, in place of a key.", type=file),
         _option(
             "ca", "The CA that signed the gateway's certificate; else the system's.", type=file
@@ -149,6 +152,15 @@ def link_options(command: _Command) -> _Command:
     return command
 
 
+def _key_in_variable() -> str:
+    key = os.environ.get(_KEY_VARIABLE, "").lstrip("\ufeff").strip()
+    if not key.isprintable():
+        raise ConfigError(
+            "is not one line of text", "it must hold the key alone", file=f"${_KEY_VARIABLE}"
+        )
+    return key
+
+
 @dataclass(frozen=True, slots=True)
 class LinkOptions:
     """The values of the options that say how to reach a gateway."""
@@ -175,13 +187,14 @@ class LinkOptions:
             "gateway": source("gateway") is not ParameterSource.DEFAULT,
             "api_key_file": self.api_key_file,
             "token_file": self.token_file,
+            "api_key": _key_in_variable(),
             "ca": self.ca,
             "insecure": self.insecure,
         }
         if own := next((name for name, value in named.items() if value), None):
             if not self.join and source("profile") is not ParameterSource.COMMANDLINE:
                 return None
-            in_variable = source(own) is ParameterSource.ENVIRONMENT
+            in_variable = own == "api_key" or source(own) is ParameterSource.ENVIRONMENT
             other = f"TUNNELPLANE_{own.upper()}" if in_variable else "--" + own.replace("_", "-")
             ours = "--join" if self.join else "--profile"
             raise click.UsageError(
@@ -195,9 +208,10 @@ class LinkOptions:
         if self.insecure and (self.ca or self.cert):
             raise click.UsageError("--insecure turns TLS off: leave it out, or --ca and --cert")
         key_file = self.api_key_file
+        inline = {"api_key": key} if (key := _key_in_variable()) else {}
         settings = Settings(
             gateways=self.gateway,
-            credentials=lambda: {"api_key": read_secret(key_file)} if key_file else {},
+            credentials=lambda: {"api_key": read_secret(key_file)} if key_file else inline,
             key_is_in_file=bool(key_file),
             identity=self.identity,
             insecure=self.insecure,

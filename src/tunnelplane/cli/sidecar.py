@@ -89,6 +89,7 @@ def command(file: Path, dev: bool, admin: Address | None, child: tuple[str, ...]
 
                 collector = MiddlewareCollector(sidecar.middlewares)
                 await stack.enter_async_context(open_admin(sidecar.connection, address, collector))
+            lifecycle.ready()
             if not child:
                 await trio.sleep_forever()
             lifecycle.status_when_stopped = 1  # the command has not run

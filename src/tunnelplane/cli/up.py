@@ -1,6 +1,7 @@
 """`tunnelplane up`: all of a caller's forwards in one process."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any, Final, NamedTuple, NoReturn
 
 import click
@@ -15,7 +16,9 @@ from tunnelplane.client.listing import ServiceEntry, list_entries
 from tunnelplane.client.options import full_topic
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.profiles import KINDS
+from tunnelplane.config.values import drain_timeout_ms
 from tunnelplane.core.connection import Connection, open_connection
+from tunnelplane.forwards.drain import drain
 from tunnelplane.forwards.listening import Listen, parse_listen
 from tunnelplane.forwards.tunnels import Target
 from tunnelplane.logs import Throttle, configure, get_logger
@@ -162,6 +165,7 @@ def command(asked: tuple[_Asked, ...], child: list[str], **values: Any) -> None:
     """
     options = LinkOptions(**values)
     settings, profile = options.settings(), options.profile_name()
+    drain_seconds = drain_timeout_ms() / 1000
     configure(options.log_level or ("warn" if child else "info"))
 
     async def main(lifecycle: Lifecycle) -> int:
@@ -173,10 +177,12 @@ def command(asked: tuple[_Asked, ...], child: list[str], **values: Any) -> None:
         ):
             forwards = Forwards(connection, nursery, to_stderr=bool(child))
             up = _Up(connection, forwards, list(dict.fromkeys(asked)), profile)
+            lifecycle.ready()
             if child:
                 await connection.first_session()
                 await up.start()
             else:
+                lifecycle.on_drain = partial(drain, connection, drain_seconds)
                 with suppress(UnavailableError):  # The next look at the catalog mends it.
                     await up.start()
                 await up.keep()

@@ -31,6 +31,15 @@ MAX_WARNINGS = 100
 # A longer whole number would not survive as a double, so it stays text.
 _NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?")
 
+# Without one of these a sidecar allows more, so a near miss of one is never just a warning.
+_LIMITING_KEYS = frozenset(
+    {
+        *("allow_remote_hints", "allow_paths", "allow_methods", "allowed_ops", "allowed_targets"),
+        *("target_topic_clamp", "network_middlewares", "max_bytes", "max_body_bytes", "ca_file"),
+    }
+)
+_NEAR_MISS = 0.7
+
 _S = TypeVar("_S", bound=msgspec.Struct)
 
 
@@ -149,12 +158,16 @@ class _Decoder:
         key = str(path[-1])
         if key.startswith("x-"):  # a place to define anchors, as in Compose files
             return
+        meant = difflib.get_close_matches(key[:64], list(known), n=1, cutoff=_NEAR_MISS)
+        forbidden = forbidden or not _LIMITING_KEYS.isdisjoint([key, *meant])
         self._warnings += 1
         if self._warnings > MAX_WARNINGS and not forbidden:
             return
         nearest = difflib.get_close_matches(key[:64], list(known), n=1)
         if ":" in key:
             remedy = "put a space after the colon"
+        elif key in _LIMITING_KEYS and not meant:
+            remedy = "it belongs in another section: check its indentation"
         elif nearest:
             remedy = f"did you mean {nearest[0]}?"
         else:

@@ -158,8 +158,10 @@ def load_gateway_config(path: str | os.PathLike[str]) -> GatewayConfig:
     """Read a file and the environment's overrides. Raises ConfigError."""
     from tunnelplane.config.decode import decode, require_unique
     from tunnelplane.config.document import Document
+    from tunnelplane.config.variables import fill_variables
 
     document = Document(path)
+    fill_variables(document)
     _move_proxy_into_quotas(document)
     config = decode(document, GatewayConfig, strict=True)
     _check_tls(document, config.tls)

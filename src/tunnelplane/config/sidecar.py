@@ -166,7 +166,9 @@ def load_dev_config() -> SidecarConfig:
 
 def _load(document: "Document") -> SidecarConfig:
     from tunnelplane.config.decode import decode, require_unique
+    from tunnelplane.config.variables import fill_variables
 
+    fill_variables(document)
     for variable, key in ENVIRONMENT.items():
         document.override(key, variable)
     _expand_profile(document)

@@ -2,6 +2,8 @@
 
 import codecs
 import os
+import stat
+from functools import lru_cache
 
 from tunnelplane.config.errors import ConfigError
 
@@ -32,8 +34,11 @@ def read_text(
     if "-----BEGIN" in os.fspath(path):  # It may be a private key, so it is not shown.
         raise ConfigError("a PEM file's content is given in place of its name", "give its path")
     try:
-        with open(path, "rb") as file:
-            data = file.read(limit + 1)
+        status = os.stat(path)
+        if stat.S_ISFIFO(status.st_mode):
+            data = _read_pipe(os.fspath(path), status.st_ino, limit)
+        else:
+            data = _read(path, limit)
     except OSError as error:
         remedy = _REMEDIES.get(type(error), "check the path")
         raise ConfigError(f"cannot be read ({error.strerror})", remedy, file=path) from None
@@ -50,6 +55,17 @@ def read_text(
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     # Files that were joined, as certificate chains are, have a mark in the middle.
     return "\n".join(line.lstrip("\ufeff").rstrip() for line in lines)
+
+
+def _read(path: str | os.PathLike[str], limit: int) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(limit + 1)
+
+
+@lru_cache(maxsize=64)
+def _read_pipe(path: str, inode: int, limit: int) -> bytes:
+    """A pipe, such as a shell's `<(...)`, gives its content once, and we read at each reconnect."""
+    return _read(path, limit)
 
 
 def read_secret(path: str | os.PathLike[str], remedy: str = _KEY_ALONE) -> str:

@@ -14,6 +14,7 @@ from tunnelplane.config.errors import BadValue, ConfigError, quoted
 from tunnelplane.config.keys import Secret
 from tunnelplane.config.sidecar import GatewayLink, SidecarAdmin
 from tunnelplane.config.values import Section, integer, parse_log_level
+from tunnelplane.config.variables import fill_variables
 from tunnelplane.connect_proxy.destinations import parse_destination
 from tunnelplane.net.tls import TlsFiles
 from tunnelplane.wire.topics import parse_topic
@@ -104,6 +105,7 @@ class ConnectConfig(Section, frozen=True, kw_only=True):
 def load_connect_config(path: str | os.PathLike[str]) -> ConnectConfig:
     """Raises ConfigError."""
     document = _TomlDocument(path)
+    fill_variables(document)
     for key in ("tls_cert_path", "tls_key_path"):
         # agent_gateway reads them from the working directory.
         node = document.find("server", key)

@@ -311,8 +311,8 @@ class Connection:
             return False
         try:
             now = await trio.to_thread.run_sync(self.settings.credentials, abandon_on_cancel=True)
-        except ConfigError:
-            return False  # The file may be half written.
+        except (ConfigError, RuntimeError):
+            return False  # The file may be half written, or no thread can be started just now.
         if TOKEN_CREDENTIAL in now and TOKEN_CREDENTIAL in attempt.credentials:
             return False  # The session takes a new token with no login.
         return now != attempt.credentials and Feature.PROCESS_SECRET in session.features

@@ -16,6 +16,7 @@ from tunnelplane.core.link_socket import open_link_socket
 from tunnelplane.core.pump import Link, LinkFault, TlsContext
 from tunnelplane.core.session import Receivers, Session
 from tunnelplane.logs import get_logger
+from tunnelplane.net.sockets import describe, shortage_behind
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.errors import DeniedError, TunnelplaneError, UnavailableError
 from tunnelplane.wire.grpc import Code, request_headers
@@ -83,6 +84,8 @@ class Attempt:
             tls, init = prepare()
             proxy = proxy_from_environment(gateway)
         except ConfigError as error:
+            if shortage := shortage_behind(error):
+                return unreachable(gateway, describe(shortage), shortage)
             return DeniedError(f"{error.file}: {error.cause}", error.remedy)
         self.credentials = dict(init.credentials)
         async with open_link_socket(gateway, proxy, CONNECT_SECONDS) as sock:

@@ -28,8 +28,10 @@ class Context:
         self.resume_queues = ResumeQueues(self.timers)
         # Those that are not released yet. What an application leaves open is reset at the end.
         self.tunnels: set[Holder] = set()
+        # The refusal of all new tunnels, while a caller drains.
+        self.stopping: Close | None = None
 
     def why_full(self, session: Session, caller: str, *, reserves: bool) -> Close | None:
         """The refusal for a caller's new work, if its budget has no room for that."""
         window = session.reserved_window if reserves else 0
-        return self.budgets.why_full(caller, session.caller_memory_bytes, window)
+        return self.stopping or self.budgets.why_full(caller, session.caller_memory_bytes, window)

@@ -46,6 +46,12 @@ class HttpExchange(ABC):
     def queued(self) -> int:
         return self._held + (self._channel.queued if self._channel else 0)
 
+    @property
+    def bytes_moved(self) -> int:
+        """Of the bodies that stream."""
+        counts = self._channel.endpoint.counts() if self._channel else None
+        return counts.sent + counts.delivered if counts else 0
+
     def open_channel(self) -> Channel:
         """Must be called before the handler of a head with `body_chunked` returns."""
         if self._channel is None:

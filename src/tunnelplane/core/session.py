@@ -97,6 +97,10 @@ class Session:
         self.stream = link.open_stream(headers, self)
         self.send(pb.UpstreamMessage(init=init))
 
+    @property
+    def exchanges(self) -> list[Exchange]:
+        return list(self._exchanges.values())
+
     async def wait_can_leave(self) -> None:
         """Wait until all that is left on it can move to another session, or it has ended."""
         while self._unresumable:

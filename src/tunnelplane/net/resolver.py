@@ -64,7 +64,11 @@ class ThreadResolver(trio.abc.HostnameResolver):
 
         await self._slots.acquire()
         thread = threading.Thread(target=work, name="tunnelplane lookup", daemon=True)
-        thread.start()
+        try:
+            thread.start()
+        except RuntimeError:
+            self._slots.release()
+            raise
         self._threads = [*(other for other in self._threads if other.is_alive()), thread]
         await done.wait()
         return results[0].unwrap()

@@ -20,6 +20,7 @@ log = get_logger(__name__)
 
 _LINGER_FORMAT: Final = "hh" if sys.platform == "win32" else "ii"
 _EXHAUSTED: Final = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+_SHORTAGES: Final = (*_EXHAUSTED, errno.ENOSPC)
 _EXHAUSTED_PAUSE_SECONDS: Final = 0.1
 _RAISE_LIMIT: Final = "raise the descriptor limit (ulimit -n, or LimitNOFILE in systemd)"
 _ACCEPT_BATCH: Final = 64
@@ -57,10 +58,21 @@ def lacks_descriptors(error: Exception | None) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE)
 
 
+def shortage_behind(error: BaseException | None) -> OSError | None:
+    """The lack of descriptors, memory or space that led to this error, if one did."""
+    while error:
+        if isinstance(error, OSError) and error.errno in _SHORTAGES:
+            return error
+        error = error.__cause__ or error.__context__
+    return None
+
+
 def dial_remedy(error: Exception | None, usual: str) -> str:
     if isinstance(error, DialError):
         return error.remedy
-    return _RAISE_LIMIT if lacks_descriptors(error) else usual
+    if lacks_descriptors(shortage := shortage_behind(error)):
+        return _RAISE_LIMIT
+    return "free memory or space on this host" if shortage else usual
 
 
 def format_address(address: object) -> str:
@@ -104,7 +116,14 @@ async def dial(host: str, port: int) -> socket.socket:
     await trio.lowlevel.checkpoint_if_cancelled()
     if sock := start_dial(host, port):
         return await finish_dial(sock)
-    stream = await trio.open_tcp_stream(host, port)
+    try:
+        stream = await trio.open_tcp_stream(host, port)
+    except RuntimeError as error:
+        # A name is looked up in a thread, and Python has no class for this error.
+        if "start new thread" not in str(error):
+            raise
+        cause = "no thread can be started to look up the name"
+        raise DialError(cause, "raise the limit on tasks (ulimit -u, or TasksMax)") from None
     return prepare(socket.socket(fileno=stream.socket.detach()))
 
 

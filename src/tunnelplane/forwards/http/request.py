@@ -92,6 +92,10 @@ class CallerRequest(HttpExchange):
         self._again = (message, Refusals()) if request.opens_again else None
         self.send_message(message)
 
+    @property
+    def awaits_answer(self) -> bool:
+        return not self._answered.is_set()
+
     async def upload(self, data: bytes | memoryview) -> bool:
         """False once the request has ended. `response` then tells how."""
         try:
