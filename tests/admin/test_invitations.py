@@ -220,6 +220,14 @@ async def test_a_name_is_one_unused_literal_segment(tmp_path):
             assert refusal(response) == expected
 
 
+async def test_an_empty_list_of_hints_does_not_allow_every_hint(tmp_path):
+    async with open_managed_plane(tmp_path) as plane:
+        body = {"name": "analyst", "to": ["sv::pg::*"], "hints": []}
+        assert refusal(await plane.api.post("/invitations", json=body)) == (400, "invalid")
+        blank = await plane.api.post("/invitations", json=body | {"hints": [""]})
+        assert "Expected a hint" in blank.text
+
+
 async def test_inviting_warns_of_rules_and_keys_that_cover_the_invited(tmp_path):
     async with open_managed_plane(tmp_path) as plane:
         assert not (await plane.post("/invitations", {"name": "a", "to": ["sv::pg::*"]}))[

@@ -76,7 +76,8 @@ LiteralName: Final = _text(
     "a short name of letters, digits and . @ - _",
     "analyst",
 )
-HintPattern: Final = _text(rf"(?:[\w!-Z\]-~]|{_CLASS})+", "a hint or a pattern for hints", "db-*")
+# Meanings are found by the pattern's text, so this is not spelt as InstancePattern is.
+HintPattern: Final = _text(rf"(?:{_CLASS}|[\w!-Z\]-~])+", "a hint or a pattern for hints", "db-*")
 Sha256: Final = _text("[0-9a-fA-F]{64}", "a key's SHA-256 in hexadecimal", "5f0c1d7a" * 8)
 TopicPattern: Final = _text(_TOPIC, "an identity or a pattern for identities", "sv::pg::*")
 RuleTarget: Final = _text(

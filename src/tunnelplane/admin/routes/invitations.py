@@ -33,7 +33,8 @@ ENDPOINTS = EndpointList()
 
 
 def _list_of(item: Any) -> Any:
-    return Annotated[list[item], Meta(max_length=MAX_PATTERNS)]
+    """Never empty, since no hints at all would mean every hint."""
+    return Annotated[list[item], Meta(min_length=1, max_length=MAX_PATTERNS)]
 
 
 _NewInvitation = make_struct(
