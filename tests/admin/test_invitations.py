@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 import trio
+from Cryptodome.Util.asn1 import DerObject, DerSequence
 
 import tunnelplane
 from testbed import servers
@@ -17,7 +18,7 @@ from tunnelplane.config.invitation_token import parse_token
 from tunnelplane.config.profiles import load_profile, profile_names
 from tunnelplane.gateway.joins import Joins
 from tunnelplane.gateway.logins import FREE_FAILURES
-from tunnelplane.net.x509 import public_key_pin, read_authority
+from tunnelplane.net.x509 import public_key_pin, read_authority, read_fields
 from tunnelplane.wire.errors import DeniedError
 
 
@@ -155,6 +156,37 @@ async def test_a_gateway_that_does_not_match_the_pin_never_sees_the_secret(tmp_p
         assert not secrets_seen
         await joining.join(token, "default")
         assert secrets_seen == [token.secret]
+
+
+def with_second_key(certificate, public_key):
+    """It also holds `public_key`, where a reader that knows only one-byte tags finds the key."""
+
+    def element(tag, content):
+        return tag + DerObject(0, content).encode()[1:]
+
+    body, algorithm, signature = DerSequence().decode(certificate)
+    version, _, _, *fields = DerSequence().decode(body)
+    rest, (oid,) = b"".join(fields), DerSequence().decode(algorithm)
+    # Such a reader skips 16 bytes, and then sees three empty fields, the key, and one more field.
+    hidden = bytes(2) + b"\x04\x00" * 3 + public_key + element(b"\x04", rest).removesuffix(rest)
+    content = oid + element(b"\x04", hidden)
+    long_tagged = b"\x3f\x10\x81" + bytes([len(content)]) + content
+    body = element(b"\x30", version + b"\x02\x01\x01" + long_tagged + rest)
+    return element(b"\x30", body + algorithm + signature)
+
+
+async def test_a_ca_that_holds_the_pinned_key_beside_its_own_is_no_anchor(tmp_path, secrets_seen):
+    async with (
+        open_managed_plane(tmp_path / "a") as real,
+        open_managed_plane(tmp_path / "b") as other,
+    ):
+        pinned = read_fields(real.gateway.ca).public_key
+        other.gateway.logins.joins._ca = lambda: with_second_key(other.gateway.ca, pinned)
+        misled = dataclasses.replace(await invite(real), gateways=(other.gateway.address,))
+        with pytest.raises(DeniedError) as refused:
+            await joining.join(misled, "default")
+        assert not secrets_seen
+        assert "does not have the CA" in refused.value.cause
 
 
 async def test_without_a_pin_the_systems_authorities_decide(tmp_path, secrets_seen, monkeypatch):

@@ -52,6 +52,7 @@ _DIGITAL_SIGNATURE = b"\x03\x02\x07\x80"  # KeyUsage bit 0
 _SIGN_CERTIFICATES_AND_CRLS = b"\x03\x02\x01\x06"  # KeyUsage bits 5 and 6
 _UTF8_STRING, _UTC_TIME, _GENERALIZED_TIME, _SEQUENCE, _SET = 0x0C, 0x17, 0x18, 0x30, 0x31
 _IMPLICIT, _EXPLICIT = 0x80, 0xA0  # plus the field's number
+_LONG_TAG = 0x1F  # With these bits set, the tag's number follows in more bytes.
 _FIRST_CERTIFICATE = re.compile(r"-BEGIN CERTIFICATE-+(.*?)-+END", re.DOTALL)
 
 
@@ -133,8 +134,13 @@ def _members(sequence: bytes) -> list[bytes]:
         decoded = DerSequence().decode(sequence)
     except IndexError:
         raise ValueError("cut short") from None
-    members = (decoded[index] for index in range(len(decoded)))
-    return [member if isinstance(member, bytes) else b"" for member in members]
+    found = (decoded[index] for index in range(len(decoded)))
+    members = [member if isinstance(member, bytes) else b"" for member in found]
+    # The library takes such a tag's second byte for a length, and OpenSSL does not. The two would
+    # then find different public keys in one certificate.
+    if any(member and member[0] & _LONG_TAG == _LONG_TAG for member in members):
+        raise ValueError("a tag of several bytes")
+    return members
 
 
 def _content(kind: DerObject, der: bytes) -> bytes:
