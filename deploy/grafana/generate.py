@@ -11,6 +11,7 @@ SOURCE = model.DataSourceRef(type_val="prometheus", uid="${datasource}")
 BYPASS = "aether_proxy_local_bypass_total"
 GATEWAY, SIDECAR = "tunnelplane_gateway_", "tunnelplane_sidecar_"
 BROKER, REGISTRY = "tunnelplane_broker_", "tunnelplane_registry_"
+BACKEND, DATABASE, HEALTHY = GATEWAY + "backend_", "service, backend", 'health="healthy"'
 MIDDLEWARE = "tunnelplane_middleware_"
 
 # A PromQL expression, and the legend of its series.
@@ -33,8 +34,8 @@ def rate(metric: str, by: str = "", *matchers: str) -> Query:
     return f"sum by ({by}) (rate({series(metric, *matchers)}[$__rate_interval]))", legend(by)
 
 
-def hit_rate(by: str = "") -> Query:
-    hits, frames = rate(BYPASS, by, 'result="hit"')[0], rate(BYPASS, by)[0]
+def hit_rate(by: str = "", metric: str = BYPASS) -> Query:
+    hits, frames = rate(metric, by, 'result="hit"')[0], rate(metric, by)[0]
     return f"{hits} / ({frames} > 0)", legend(by)
 
 
@@ -88,6 +89,30 @@ ROWS: dict[str, list[timeseries.Panel | stat.Panel]] = {
             "disabled: the bypass is switched off.",
         ),
     ],
+    "Databases": [
+        graph(
+            "Healthy instances by database",
+            "short",
+            (f"sum by ({DATABASE}) ({series(GATEWAY + 'backends', HEALTHY)})", legend(DATABASE)),
+        ),
+        graph(
+            "Opens by database and outcome",
+            "ops",
+            rate(BACKEND + "opens_total", f"{DATABASE}, outcome"),
+            about="dial_failed: the database did not answer. refused: the terminator said no.",
+        ),
+        graph("Live tunnels by database", "short", total(BACKEND + "tunnels", DATABASE)),
+        graph("Bytes by database", "Bps", rate(BACKEND + "bytes_total", f"{DATABASE}, direction")),
+        graph(
+            "Hit rate by database", "percentunit", hit_rate(DATABASE, BACKEND + "frames_total")
+        ).max(1),
+        graph(
+            "Ends by database",
+            "ops",
+            rate(BACKEND + "closes_total", f"{DATABASE}, end"),
+            about="reset_after_last_byte is how psql ends under TLS, and is no failure.",
+        ),
+    ],
     "Tunnels": [
         graph("Live tunnels", "short", total(GATEWAY + "tunnels", "protocol, service")),
         graph("Bytes", "Bps", rate(GATEWAY + "bytes_total", "service, direction")),
@@ -100,6 +125,7 @@ ROWS: dict[str, list[timeseries.Panel | stat.Panel]] = {
             "broker or registry is down. The audit log says which.",
         ),
         graph("Closes by reason", "ops", rate(GATEWAY + "closes_total", "reason")),
+        graph("Round trip of links", "s", *latency(GATEWAY + "link_round_trip_seconds")),
         graph("Connections", "short", total("aether_active_connections", "principal_type")),
     ],
     "Backends": [

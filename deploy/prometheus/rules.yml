@@ -53,6 +53,46 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Over a tenth of opens find no instance or no quota. The audit log names them.
+      - alert: TunnelplaneBackendDown
+        expr: |
+          sum by (job, service, backend) (tunnelplane_gateway_backends{health="healthy"}) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No instance can reach this backend. Check the database, and the log of its expose.
+      - alert: TunnelplaneDialsFailing
+        expr: |
+          sum by (job, service, backend) (rate(tunnelplane_gateway_backend_opens_total{outcome="dial_failed"}[5m]))
+          / sum by (job, service, backend) (rate(tunnelplane_gateway_backend_opens_total[5m])) > 0.1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Over a tenth of opens fail at the dial. `tunnelplane status` shows the cause.
+      - alert: TunnelplaneServiceHasNoInstance
+        expr: |
+          group by (job, service) (max_over_time(tunnelplane_gateway_instances[6h]))
+          unless group by (job, service) (tunnelplane_gateway_instances)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The service has left every gateway. Check its expose, and that one's network.
+      - alert: TunnelplaneHitRateFalling
+        expr: |
+          sum by (job, service) (rate(tunnelplane_gateway_backend_frames_total{result="hit"}[5m]))
+          / (sum by (job, service) (rate(tunnelplane_gateway_backend_frames_total[5m])) > 1)
+          < sum by (job, service) (rate(tunnelplane_gateway_backend_frames_total{result="hit"}[6h] offset 15m))
+          / sum by (job, service) (rate(tunnelplane_gateway_backend_frames_total[6h] offset 15m)) - 0.2
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: More of this service's frames take the broker. Connect it to its callers' gateway.
+      - alert: TunnelplaneLoopLagging
+        expr: |
+          rate(tunnelplane_loop_lag_seconds_sum[5m]) / rate(tunnelplane_loop_lag_seconds_count[5m]) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Opens and logins wait for this process. Give it more CPU, or add a gateway.
       - alert: TunnelplaneReloadFailed
         expr: sum without (result) (increase(tunnelplane_gateway_reloads_total{result="failed"}[15m])) > 0
         labels: {severity: warning}

@@ -226,3 +226,87 @@ tests:
           - exp_labels: {job: tunnelplane-gateway, pump: portable, severity: info}
             exp_annotations:
               summary: The gateway runs the slower pump. Install a C compiler and OpenSSL's headers, and reinstall.
+
+  - name: a backend is down once no gateway has it healthy
+    interval: 1m
+    input_series:
+      - series: tunnelplane_gateway_backends{instance="a", service="pg", backend="main", health="healthy"}
+        values: 0x8
+      - series: tunnelplane_gateway_backends{instance="b", service="pg", backend="main", health="healthy"}
+        values: 1x3 0x4
+    alert_rule_test:
+      - {alertname: TunnelplaneBackendDown, eval_time: 4m}
+      - alertname: TunnelplaneBackendDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {service: pg, backend: main, severity: critical}
+            exp_annotations:
+              summary: No instance can reach this backend. Check the database, and the log of its expose.
+
+  - name: one burst of dials fails
+    interval: 1m
+    input_series:
+      - series: tunnelplane_gateway_backend_opens_total{service="pg", backend="main", outcome="opened"}
+        values: 0+10x20
+      - series: tunnelplane_gateway_backend_opens_total{service="pg", backend="main", outcome="dial_failed"}
+        values: 0x9 60x10
+    alert_rule_test:
+      - {alertname: TunnelplaneDialsFailing, eval_time: 11m}
+      - alertname: TunnelplaneDialsFailing
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {service: pg, backend: main, severity: critical}
+            exp_annotations:
+              summary: Over a tenth of opens fail at the dial. `tunnelplane status` shows the cause.
+
+  - name: a service moves to another gateway, and then leaves
+    interval: 1m
+    input_series:
+      - series: tunnelplane_gateway_instances{instance="a", service="pg"}
+        values: 1 1 stale
+      - series: tunnelplane_gateway_instances{instance="b", service="pg"}
+        values: _ _ 1x4 stale
+    alert_rule_test:
+      - {alertname: TunnelplaneServiceHasNoInstance, eval_time: 8m}
+      - alertname: TunnelplaneServiceHasNoInstance
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {service: pg, severity: critical}
+            exp_annotations:
+              summary: The service has left every gateway. Check its expose, and that one's network.
+
+  - name: a hit rate falls, and one that was always low does not count
+    interval: 1m
+    input_series:
+      - series: tunnelplane_gateway_backend_frames_total{service="pg", result="hit"}
+        values: 0+600x120 72000x30
+      - series: tunnelplane_gateway_backend_frames_total{service="pg", result="rmq_fallback"}
+        values: 0x120 600+600x30
+      - series: tunnelplane_gateway_backend_frames_total{service="far", result="hit"}
+        values: 0x150
+      - series: tunnelplane_gateway_backend_frames_total{service="far", result="rmq_fallback"}
+        values: 0+600x150
+    alert_rule_test:
+      - {alertname: TunnelplaneHitRateFalling, eval_time: 130m}
+      - alertname: TunnelplaneHitRateFalling
+        eval_time: 140m
+        exp_alerts:
+          - exp_labels: {service: pg, severity: warning}
+            exp_annotations:
+              summary: More of this service's frames take the broker. Connect it to its callers' gateway.
+
+  - name: a loop lags
+    interval: 1m
+    input_series:
+      - series: tunnelplane_loop_lag_seconds_count{instance="a"}
+        values: 0+120x25
+      - series: tunnelplane_loop_lag_seconds_sum{instance="a"}
+        values: 0x10 30+30x14
+    alert_rule_test:
+      - {alertname: TunnelplaneLoopLagging, eval_time: 14m}
+      - alertname: TunnelplaneLoopLagging
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations:
+              summary: Opens and logins wait for this process. Give it more CPU, or add a gateway.

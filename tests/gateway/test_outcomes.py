@@ -6,7 +6,8 @@ import trio
 from testbed.parts import eventually
 from tests.gateway.fixtures import on_both_pumps
 from tests.gateway.rig import CALLER, SERVICE, Reason, assert_carries, establish
-from tunnelplane.gateway import tallies
+from tunnelplane.gateway import backend_metrics, tallies
+from tunnelplane.gateway.lifetimes import lifetime_of
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 
@@ -159,3 +160,38 @@ async def test_a_session_shows_its_links_round_trip(node):
     valve.thaw()
     await eventually(lambda: session.view("").round_trip_ms >= 149)
     assert session.view("").peer.startswith("127.0.0.1:")
+
+
+@on_both_pumps
+@pytest.mark.parametrize(
+    ("fin", "last", "end"),
+    [(True, 24, "reset_after_last_byte"), (False, 24, "peer_reset"), (True, 4000, "peer_reset")],
+)
+async def test_a_reset_after_the_last_byte_is_told_from_a_loss(
+    node, caller, service, fin, last, end
+):
+    wire_id = await establish(caller, service)
+    caller.data("t", bytes(51), fin=fin)
+    await service.expect("tunnel_data")
+    service.data(wire_id, bytes(5000))
+    service.data(wire_id, bytes(last))
+    service.send(tunnel_close=closes.socket_error("Connection reset by peer").to_message(wire_id))
+    record = await node.record("tunnel_closed")
+    assert (record["metadata"]["end"], record["success"]) == (end, end != "peer_reset")
+    assert node.metric("tunnelplane_gateway_backend_closes_total", end=end) == 1
+    assert node.metric("tunnelplane_gateway_closes_total", reason="peer_reset") == 1
+
+
+def test_no_other_key_can_claim_a_lifelong_id():
+    first = lifetime_of("ann", pb.TunnelOpen())
+    resume = pb.TunnelOpen(session_token=f"5ec2e7.{first.ticket}", resume={"epoch": 1})
+    assert lifetime_of("ann", resume).id == first.id != lifetime_of("eve", resume).id
+
+
+async def test_backends_past_the_limit_share_a_label(node, caller, monkeypatch):
+    monkeypatch.setattr(backend_metrics, "MAX_BACKEND_LABELS", 1)
+    service = await node.connect(SERVICE, catalog=CATALOG)
+    for hint in ("main", "orders"):
+        await establish(caller, service, hint, remote_hint=hint)
+    for backend in ("main", "(other)"):
+        assert node.metric("tunnelplane_gateway_backend_tunnels", backend=backend) == 1

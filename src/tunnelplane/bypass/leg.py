@@ -35,7 +35,7 @@ class LegOwner(Protocol):
     def route_allowance(self) -> int | None:
         """The bytes that a route may pass unseen by Python: 0 is no limit, None is no route."""
 
-    def count_routed(self, leg: "Leg", payload_bytes: int, fin: bool) -> None:
+    def count_routed(self, leg: "Leg", payload_bytes: int, last_size: int, fin: bool) -> None:
         """A route has taken this much more from the leg's session."""
 
 
@@ -269,7 +269,8 @@ class Leg:
                 self._results[HIT] += data + acks
             if self.frames:
                 self.frames[HIT] += data + acks
-            self.owner.count_routed(self, now.payload_bytes - before.payload_bytes, now.fin)
+            size = now.payload_bytes - before.payload_bytes
+            self.owner.count_routed(self, size, size and self._route.last_size(), now.fin)
 
     # Ending
 

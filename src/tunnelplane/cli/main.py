@@ -29,6 +29,7 @@ _COMMANDS: Final = (
     "sidecar",
     "status",
     "probe",
+    "audit",
     "check",
     "key",
     "connect",

@@ -19,7 +19,7 @@ def close_for(end: EndpointEnd, max_bytes: int) -> closes.Close:
         case Ending.FINISHED:
             return closes.NORMAL
         case Ending.SOCKET_ERROR:
-            return closes.reset(f"socket error: {os.strerror(end.errno)}")
+            return closes.socket_error(os.strerror(end.errno))
         case Ending.BYTE_LIMIT:
             return closes.over_quota(
                 f"tunnel byte cap {max_bytes} exceeded", "raise max_bytes, or set it to -1"

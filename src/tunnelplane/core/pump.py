@@ -172,6 +172,9 @@ class Route(Protocol):
 
     def counts(self) -> RouteCounts: ...
 
+    def last_size(self) -> int:
+        """The payload of the last frame that had any, or 0."""
+
     def watch(self, on_moved: Callable[[], None], /) -> None:
         """Let `Pump.report_routes` call `on_moved`. A watched route must be removed in the end."""
 

@@ -12,7 +12,7 @@ import msgspec
 
 from tunnelplane.cluster.registries import PinRefusal, RegistryUnavailable
 from tunnelplane.config.gateway import GatewayConfig, ProxyQuotas
-from tunnelplane.gateway.audit.log import AuditLog
+from tunnelplane.gateway.audit.log import Additions, AuditLog
 from tunnelplane.gateway.balancing.balancer import Balancer, Guarded, Pin, PinRequest
 from tunnelplane.gateway.balancing.instances import Instances
 from tunnelplane.gateway.policy import Action, Permit, Policy, Principal, Refused
@@ -211,6 +211,7 @@ def admit(
     terminator_extended: bool,
     config: GatewayConfig,
     audit: AuditLog,
+    additions: Additions,
 ) -> Receipt | None:
     """Make the last checks, stamp the message for its terminator, and write its audit record."""
     if not terminator_extended:
@@ -232,7 +233,7 @@ def admit(
         # Our own count starts again at a resume. The terminator's does not.
         if (cap := quotas.max_tunnel_bytes) and not 0 < head.max_bytes <= cap:
             head.max_bytes = cap
-        return audit.started(permit)
+        return audit.started(permit, additions)
     head.request_id = opening.wire_id
     head.stamp.key_tag = hashlib.sha256(permit.caller.key_hash.encode()).hexdigest()[:16]
     try:
@@ -240,7 +241,7 @@ def admit(
         stamp_identity(head, permit.caller.topic, tenant=config.tenant_id, access_level=level)
     except ProxyError as error:
         raise Refused(error.to_close()) from None
-    return audit.started(permit, body_size=len(head.body))
+    return audit.started(permit, additions, body_size=len(head.body))
 
 
 def as_refusal(action: Action, close: Close) -> Close:

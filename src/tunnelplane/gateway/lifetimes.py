@@ -5,7 +5,7 @@ The terminator makes that part of the resume token, so a caller can neither drop
 """
 
 import hashlib
-import os
+import random
 import re
 import time
 from typing import Final
@@ -45,7 +45,8 @@ class Lifetime(msgspec.Struct):
 def lifetime_of(key_name: str, head: pb.TunnelOpen | pb.ProxyHttpRequest) -> Lifetime:
     now = time.time()
     if not (isinstance(head, pb.TunnelOpen) and head.HasField("resume")):
-        ticket = f"{int(now * 1000):011x}-{os.urandom(8).hex()}"
+        # It must be unique, but need not be secret.
+        ticket = f"{int(now * 1000):011x}-{random.getrandbits(64):016x}"
         return Lifetime(lifelong_id(key_name, ticket), now, ticket)
     token, received = head.session_token[:_MAX_TOKEN_CHARS], head.resume.position.delivered
     if found := _TICKET.fullmatch(token):

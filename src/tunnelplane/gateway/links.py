@@ -43,8 +43,6 @@ _ACCEPTS_PER_TURN: Final = 256
 # The silence before a ping, and the wait for its answer. Each may take a tick longer.
 _BASE_KEEPALIVE: Final = (30, 10)
 _EXTENDED_KEEPALIVE: Final = (9, 4)
-# A link that is never silent is pinged this often, to time its round trip.
-ROUND_TRIP_EVERY_SECONDS: Final = 30
 _WEBSOCKET: Final = "websocket"
 _IF_PROXY_HEADER: Final = "; if a front sends a PROXY header, set proxy_protocol"
 _REMEDIES: Final = {
@@ -189,7 +187,8 @@ class ClientLink:
         self._ping_if_due(trio.current_time())
 
     def _ping_if_due(self, now: float) -> None:
-        if now - self._timed_at >= ROUND_TRIP_EVERY_SECONDS and self._accepted.proofs:
+        """A link that is never silent is pinged too, to time its round trip."""
+        if now - self._timed_at >= self._keepalive[0] and self._accepted.proofs:
             self._timed_at = now
             self._link.ping()
 

@@ -284,7 +284,7 @@ class Login:
         )
         sessions.add(session)
         self._link.add_session(extended=session.extended)
-        metrics.count_login(principal, "success")
+        self._logins.reporter.report_session(session)
         metrics.reconnects += bool(init.resume_session_id)
         self._send_headers()
         session.send(pb.DownstreamMessage(connection_ack=ack))

@@ -1,7 +1,7 @@
 """The gateway's counts. They are plain numbers until a scrape, and every label is bounded."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Final
 
@@ -9,6 +9,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from tunnelplane.core.faults import Faults
+from tunnelplane.gateway.backend_metrics import BackendMetrics, backend_health, instances
 from tunnelplane.gateway.policy import Principal
 from tunnelplane.gateway.tallies import OTHER, Tallies
 from tunnelplane.gateway.views import ServiceView
@@ -21,8 +22,6 @@ _CLOSE_REASONS: Final = ("normal", "peer_reset", "idle_timeout", "quota", "error
 _OPEN_BUCKETS: Final = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 2.5, 10)
 # Services and workspaces are named by clients. Those past this many share one label.
 MAX_NAMES: Final = 200
-# Pairs of a service and a backend. Those past this many share one label too.
-MAX_BACKEND_LABELS: Final = 1000
 _ROUND_TRIP_BUCKETS: Final = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 1, 2.5)
 
 
@@ -50,6 +49,7 @@ class GatewayMetrics:
         # Of all opens, those to services without a tally too.
         self.outcomes: Counter[str] = Counter()
         self._logins: Counter[tuple[str, str, str]] = Counter()
+        self._backends = BackendMetrics()
         self._services = _Names()
         self._workspaces = _Names()
 
@@ -60,7 +60,9 @@ class GatewayMetrics:
     def _labels_of(self, principal: Principal) -> tuple[str, str]:
         return self._workspaces.label(principal.workspace), principal.topic.principal_type
 
-    def collect(self, connected: Iterable[Principal]) -> Iterator[Metric]:
+    def collect(
+        self, connected: Sequence[Principal], offered: Sequence[ServiceView]
+    ) -> Iterator[Metric]:
         active = Counter(
             {labels[:2]: 0 for labels in self._logins if labels[2] == "success"},
         )
@@ -83,6 +85,12 @@ class GatewayMetrics:
         yield _counter(_PREFIX + "closes", "Their ends.", ("protocol", "reason"), self.closes)
         waited = "From an open or request to the terminator's accept or response head."
         yield collect_histograms(_PREFIX + "open_seconds", waited, "protocol", self.open_seconds)
+        yield self.round_trip_seconds.collect(
+            _PREFIX + "link_round_trip_seconds", "From a ping on a client's link to its ack."
+        )
+        yield instances(each.topic.segments[0] for each in connected if each.topic.prefix == "sv")
+        yield backend_health(offered)
+        yield from self._backends.collect(self.tallies, self.outcomes, offered)
         for name, meaning, label, counts in (
             ("dropped_frames", "Frames that were not passed on.", "reason", self.dropped),
             ("dropped_links", "Links that the gateway gave up.", "reason", self.links_dropped),
@@ -102,18 +110,6 @@ class GatewayMetrics:
             "Refusals that came too fast to be audited one by one.",
             self.unaudited_refusals,
         )
-
-
-def backend_health(services: Iterable[ServiceView]) -> Metric:
-    counts: Counter[tuple[str, str, str]] = Counter()
-    for service in services:
-        for backend in service.backends:
-            has_room = len(counts) < 2 * MAX_BACKEND_LABELS
-            labels = (service.name, backend.name) if has_room else (OTHER, OTHER)
-            counts[*labels, "healthy"] += backend.healthy
-            counts[*labels, "unhealthy"] += backend.unhealthy
-    meaning = "This gateway's instances, by the health of each of their backends."
-    return _gauge(_PREFIX + "backends", meaning, ("service", "backend", "health"), counts)
 
 
 _Series = Mapping[tuple[str, str], int] | Mapping[tuple[str, str, str], int]

@@ -15,7 +15,7 @@ from tunnelplane.gateway.admission import WIRE_PREFIX, Opening
 from tunnelplane.gateway.audit.log import AuditLog, check_written
 from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.in_force import InForce
-from tunnelplane.gateway.lifetimes import lifetime_of
+from tunnelplane.gateway.lifetimes import Lifetime, lifetime_of
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Action, LoginRefused, Refused
@@ -108,7 +108,7 @@ class Opener:
             )
         except Refused as refusal:
             if not self._waits.awaits_slot(side, refusal):
-                self.refuse(session, action, admission.as_refusal(action, refusal.close))
+                self.refuse(session, action, admission.as_refusal(action, refusal.close), lifetime)
                 return
         except trio.WouldBlock:
             pass
@@ -146,8 +146,11 @@ class Opener:
             return RequestTranslator(caller)
         return TunnelTranslator(caller, protocol, max_bytes, self._metrics)
 
-    def refuse(self, session: Session, action: Action, close: Close) -> None:
-        self._reporter.report(Outcome(session, action, Stage.REFUSED_BY_GATEWAY, close))
+    def refuse(
+        self, session: Session, action: Action, close: Close, lifetime: Lifetime | None = None
+    ) -> None:
+        stage = Stage.REFUSED_BY_GATEWAY
+        self._reporter.report(Outcome(session, action, stage, close, lifetime=lifetime))
         id = action.id[: 2 * MAX_ID_BYTES]
         if action.kind == "tunnel":
             session.send_refusal(id, pb.DownstreamMessage(tunnel_close=close.to_message(id)))
@@ -196,7 +199,9 @@ class Opener:
         try:
             if side.action.echo and not side.pin.offer.echo:
                 raise Refused(NO_ECHO)
-            receipt = admission.admit(opening, side.permit, extended, config, self._audit)
+            receipt = admission.admit(
+                opening, side.permit, extended, config, self._audit, side.audit_fields
+            )
         except Refused as refusal:
             _refuse_tunnel(tunnel, side.action, refusal.close)
             return

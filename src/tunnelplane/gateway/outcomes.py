@@ -10,7 +10,8 @@ import trio
 from tunnelplane.config.keys import hide_keys
 from tunnelplane.core.floods import Allowance
 from tunnelplane.gateway.audit.log import AuditLog
-from tunnelplane.gateway.lifetimes import Lifetime
+from tunnelplane.gateway.audit.records import shown, timestamp
+from tunnelplane.gateway.lifetimes import Lifetime, lifelong_id
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.policy import Action, LoginRefused, Permit, Principal
 from tunnelplane.gateway.policy.cache import Cache
@@ -36,14 +37,11 @@ _OPEN_RESULTS: Final = {
 DIAL_FAILURES: Final = (CloseKind.DIAL_FAILED, CloseKind.REQUEST_DIAL_FAILED)
 _NO_RESPONSE: Final = (CloseKind.REQUEST_TIMEOUT, CloseKind.REQUEST_RESET)
 
-# Each open and request has exactly one of these. REFUSALS are those that an operator should see.
+# The outcomes of an open that get a row among the denials.
 REFUSALS: Final = (
     *("denied", "unavailable", "quota", "invalid"),
     *("refused", "dial_failed", "resume_failed"),
 )
-OPEN_OUTCOMES: Final = ("opened", "resumed", "resume_deferred", "unanswered", *REFUSALS)
-# Each that was opened or resumed then has exactly one of these.
-ENDS: Final = ("normal", "peer_reset", "idle_timeout", "quota", "error", "path_lost")
 
 
 class Stage(Enum):
@@ -72,10 +70,12 @@ class Outcome(msgspec.Struct):
     tally: Tally | None = None
     # Its accept or its response's head has counted its open already.
     counted: bool = False
+    # A program reset its socket once the conversation was over, as psql does under TLS.
+    after_last_byte: bool = False
 
     @property
     def open_name(self) -> str:
-        """One of OPEN_OUTCOMES."""
+        """How its open ended."""
         stage, close = self.stage, self.close
         if stage is Stage.ENDED:
             return "resumed" if self.action.resumes else "opened"
@@ -96,6 +96,32 @@ class Outcome(msgspec.Struct):
     @property
     def reason_name(self) -> str:
         return "path_lost" if self.close.path_lost else self.close.reason_name.lower()
+
+    @property
+    def end_name(self) -> str:
+        """How it ended once it was open, or the empty text."""
+        if self.stage is not Stage.ENDED:
+            return ""
+        return "reset_after_last_byte" if self.after_last_byte else self.reason_name
+
+    def audit_fields(self) -> dict[str, object]:
+        fields: dict[str, object] = {"peer": self.caller.link.peer, "outcome": self.open_name}
+        if self.lifetime:
+            fields["lifelong_id"] = self.lifetime.id
+        return fields
+
+    def closing_fields(self) -> dict[str, object]:
+        fields, life = self.audit_fields(), self.lifetime
+        assert life is not None
+        fields["end"] = self.end_name
+        fields["started"] = timestamp(life.started_unix)
+        fields["duration_ms"] = max(round((time.time() - life.started_unix) * 1000), 0)
+        fields["total_bytes_from_caller"] = life.earlier_from_caller + self.bytes_from_caller
+        fields["total_bytes_to_caller"] = life.earlier_to_caller + self.bytes_to_caller
+        fields["backend_source"] = shown(life.backend_source)
+        if life.plain_token and self.close.path_lost:
+            fields["resumes_as"] = lifelong_id(self.caller.principal.key_name, life.plain_token)
+        return fields
 
 
 class Reporter:
@@ -136,13 +162,14 @@ class Reporter:
                     outcome.caller.topic, str(permit.target), close.text, close.remedy
                 )
         if outcome.stage is Stage.ENDED and outcome.tally:
-            outcome.tally.ends[reason] += 1
+            outcome.tally.ends[outcome.end_name] += 1
         refused = outcome.stage is Stage.REFUSED_BY_TERMINATOR and action.kind == "tunnel"
         if refused or (action.kind == "request" and not close.is_normal):
-            self._audit.failed(permit.caller, action, close, permit)
+            self._audit.failed(permit.caller, action, close, permit, outcome.audit_fields)
         if outcome.streamed:
             sent, received = outcome.bytes_from_caller, outcome.bytes_to_caller
-            self._audit.closed(permit, close, sent, received, backend=outcome.backend)
+            more, whole = outcome.closing_fields, outcome.after_last_byte
+            self._audit.closed(permit, close, sent, received, more, whole, backend=outcome.backend)
 
     def _report_refusal(self, outcome: Outcome) -> None:
         caller, action, close = outcome.caller, outcome.action, outcome.close
@@ -150,7 +177,9 @@ class Reporter:
             self._metrics.opens[action.protocol, outcome.decision_name] += 1
             self._count_open(outcome.open_name, self._tally_for_refusal(action))
         if self._may_audit(caller.principal.key_name, action):
-            self._audit.failed(caller.principal, action, close, outcome.permit)
+            self._audit.failed(
+                caller.principal, action, close, outcome.permit, outcome.audit_fields
+            )
         else:
             self._metrics.unaudited_refusals += 1
         if action.resumes and close.path_lost:
@@ -171,6 +200,10 @@ class Reporter:
         if prefix == "sv" and service in tallies.services and action.protocol != "unknown":
             return tallies.get(action.protocol, service, "")
         return None
+
+    def report_session(self, session: Session) -> None:
+        self._metrics.count_login(session.principal, "success")
+        self._audit.logged_in(session.principal, session.link.peer, session.sdk)
 
     def report_login(
         self, refusal: LoginRefused, principal: Principal | None, peer: str, *, audited: bool

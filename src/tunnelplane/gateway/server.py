@@ -36,7 +36,7 @@ from tunnelplane.gateway.links import Links
 from tunnelplane.gateway.logins import Logins
 from tunnelplane.gateway.memory import Memory
 from tunnelplane.gateway.messages import Messages
-from tunnelplane.gateway.metrics import GatewayMetrics, backend_health
+from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.opener import Opener
 from tunnelplane.gateway.operations import Operations
 from tunnelplane.gateway.operator_calls import OperatorAnswers
@@ -323,8 +323,8 @@ class Gateway:
     def collect(self) -> Iterator[Metric]:
         self._pump.report_routes()
         yield from self.legs.decisions.collect()
-        yield from self._metrics.collect(session.principal for session in self.sessions)
-        yield backend_health(self.sessions.backend_health())
+        connected = [session.principal for session in self.sessions]
+        yield from self._metrics.collect(connected, self.sessions.backend_health())
         yield from collect_process_metrics()
         yield from self._broker.collect()
         yield from self._registry.collect()

@@ -69,6 +69,9 @@ class CallerSide(msgspec.Struct):
     # As in `Opening`.
     tried: tuple[str, ...] | None = None
 
+    def audit_fields(self) -> dict[str, object]:
+        return {"peer": self.session.link.peer, "lifelong_id": self.lifetime.id}
+
 
 class TunnelOwner(Protocol):
     """What a tunnel needs of its `TunnelTable`."""
@@ -345,8 +348,9 @@ class Tunnel:
             return None
         return self.translator.route_allowance()
 
-    def count_routed(self, leg: Leg, payload_bytes: int, fin: bool) -> None:
+    def count_routed(self, leg: Leg, payload_bytes: int, last_size: int, fin: bool) -> None:
         self.translator.traffic.add(payload_bytes, from_caller=leg.is_caller)
+        self.translator.traffic.note_frame(last_size, fin, from_caller=leg.is_caller)
         if fin:
             self.translator.on_routed_fin(leg)
 
@@ -418,6 +422,7 @@ class Tunnel:
             streamed=not isinstance(translator, RequestTranslator) or translator.chunked,
             lifetime=side.lifetime,
             tally=self.tally,
+            after_last_byte=close.is_socket_error and traffic.looks_complete,
             counted=self.state is State.OPEN,
         )
 

@@ -99,8 +99,8 @@ class ServiceView(msgspec.Struct):
     bytes_from_caller: int = 0
     bytes_to_caller: int = 0
     backends: list[BackendHealth] = []
-    outcomes: dict[str, int] = {}  # opens, by the names in `outcomes.OPEN_OUTCOMES`
-    ends: dict[str, int] = {}  # those that had opened, by the names in `outcomes.ENDS`
+    outcomes: dict[str, int] = {}  # opens, by `Outcome.open_name`
+    ends: dict[str, int] = {}  # those that had opened, by `Outcome.end_name`
     bypass: dict[str, int] = {}  # frames by result
     hit_rate: float | None = None  # 0 to 1, or None before the first frame
 

@@ -23,6 +23,7 @@ Reason = pb.TunnelClose.Reason
 # A detail reads "CAUSE; to fix: REMEDY", so that the far end can log both.
 _REMEDY_MARK: Final = "; to fix: "
 _NONE_LEFT: Final = "no other instance can take it"
+_SOCKET_ERROR: Final = "socket error: "
 
 PROTOCOL_NAMES: Final = {
     pb.TunnelOpen.TCP: "tcp",
@@ -144,6 +145,11 @@ class Close(NamedTuple):
         return self.kind is CloseKind.UNAVAILABLE and self.cause == _NONE_LEFT
 
     @property
+    def is_socket_error(self) -> bool:
+        """An end's own socket has failed, as when its program resets the connection."""
+        return self.cause.startswith(_SOCKET_ERROR) and self.kind is CloseKind.RESET
+
+    @property
     def reason_name(self) -> str:
         return self.kind.reason_name
 
@@ -198,6 +204,10 @@ def idle(cause: str, remedy: str) -> Close:
 
 def reset(cause: str, remedy: str = "") -> Close:
     return Close(CloseKind.RESET, cause, remedy)
+
+
+def socket_error(text: str) -> Close:
+    return reset(_SOCKET_ERROR + text)
 
 
 def path_lost(cause: str, remedy: str = "") -> Close:

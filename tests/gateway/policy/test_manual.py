@@ -34,6 +34,7 @@ async def test_the_sample_record_is_real(policy, tmp_path, monkeypatch):
     allowed = permit(policy, action, "ag::prod::reports::1")
     async with open_audit_log(tmp_path / "audit", "gw1") as log:
         caller = replace(allowed.caller, key_name="apps")
-        log.started(structs.replace(allowed, caller=caller), body_size=0)
+        added = {"peer": "192.0.2.7:50112", "lifelong_id": "9f2c51d07be84a6c93a1e5d2708b46fe"}
+        log.started(structs.replace(allowed, caller=caller), lambda: added, body_size=0)
     shown = example("access.md", "json", "operation")
     assert json.loads((tmp_path / "audit").read_text()) == json.loads(shown)

@@ -81,6 +81,8 @@ static bool route_take(Route *route, const Frame *frame) {
         return false;
     route->data_frames++;
     route->payload_bytes += frame->payload.size;
+    if (frame->payload.size)
+        route->last_size = frame->payload.size;
     if (frame->fin)
         route->fin = true;
     outlet_send_data(outlet, *frame);

@@ -170,6 +170,10 @@ static METHOD(route_counts) {
                                      (Count)route->payload_bytes, PyBool_FromLong(route->fin)));
 }
 
+static METHOD(route_last_size) {
+    return PyLong_FromUnsignedLongLong(((Route *)self->object)->last_size);
+}
+
 static METHOD(route_watch) {
     return handle_listen(self, argument) ? NULL : Py_NewRef(Py_None);
 }
@@ -181,6 +185,7 @@ static METHOD(route_remove) {
 
 static PyMethodDef route_methods[] = {
     ENTRY(route, counts, METH_NOARGS),
+    ENTRY(route, last_size, METH_NOARGS),
     ENTRY(route, watch, METH_O),
     ENTRY(route, remove, METH_NOARGS),
     {0},

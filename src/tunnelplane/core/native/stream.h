@@ -115,7 +115,7 @@ struct Route {
     Node moved;
     uint64_t capacity, max_bytes;
     /* Written under the lock and read without it, since a poll reads those of many routes. */
-    _Atomic uint64_t data_frames, ack_frames, payload_bytes;
+    _Atomic uint64_t data_frames, ack_frames, payload_bytes, last_size;
     _Atomic bool fin;
 };
 

@@ -216,13 +216,16 @@ class PortableRoute:
         self._outlet = outlet
         self._capacity = capacity
         self._max_bytes = max_bytes
-        self._data_frames = self._ack_frames = self._payload_bytes = 0
+        self._data_frames = self._ack_frames = self._payload_bytes = self._last_size = 0
         self._fin = False
         self._on_moved: Callable[[], None] | None = None
         self._moved = stream.scheduler.moved_routes
 
     def watch(self, on_moved: Callable[[], None]) -> None:
         self._on_moved = on_moved
+
+    def last_size(self) -> int:
+        return self._last_size
 
     def counts(self) -> RouteCounts:
         return RouteCounts(self._data_frames, self._ack_frames, self._payload_bytes, self._fin)
@@ -254,6 +257,7 @@ class PortableRoute:
             return False
         self._data_frames += 1
         self._payload_bytes = total
+        self._last_size = len(data) or self._last_size
         self._fin |= fin
         outlet.send_data(data, fin, offset_of(frame))
         return True

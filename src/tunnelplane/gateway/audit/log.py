@@ -1,7 +1,7 @@
 """The audit log. Nothing starts unless its record is in the file; other records go in batches."""
 
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
 
@@ -36,6 +36,9 @@ _FAILED: dict[Kind, str] = {
     "message": "message_failed",
 }
 _REMEDY = "free some space for the gateway's audit.path, or let the gateway write to it"
+
+# More metadata, which is fit to be shown as it is. It is made only if a record is wanted.
+Additions = Callable[[], records.Fields]
 
 
 class AuditLog:
@@ -81,7 +84,9 @@ class AuditLog:
             remedy = "make its directory and let this user write there, or change audit.path"
             raise ConfigError(f"cannot be written ({error.strerror})", remedy, file=path) from None
 
-    def started(self, permit: Permit, **metadata: object) -> Receipt | None:
+    def started(
+        self, permit: Permit, additions: Additions = dict, **metadata: object
+    ) -> Receipt | None:
         """Record an open, a resume, a request or a message. Raises Refused if that fails.
 
         A receipt says that the disk is slow: start nothing until it is settled, and checked.
@@ -90,7 +95,7 @@ class AuditLog:
             return None
         action = permit.action
         operation = "tunnel_resumed" if action.resumes else _STARTED[action.kind]
-        now, fields = time.time(), _permit_fields(permit, metadata)
+        now, fields = time.time(), _permit_fields(permit, metadata, additions)
         line = records.line(now, self._gateway_id, operation, None, fields)
         receipt = self._writer.write(line) if self.path else None
         if receipt:
@@ -99,13 +104,18 @@ class AuditLog:
         return receipt if receipt and not receipt.is_settled else None
 
     def failed(
-        self, caller: Principal, action: Action, close: closes.Close, permit: Permit | None = None
+        self,
+        caller: Principal,
+        action: Action,
+        close: closes.Close,
+        permit: Permit | None = None,
+        additions: Additions = dict,
     ) -> None:
         """Record a refusal by the gateway or the terminator, or a request with no response."""
         if not self._is_wanted:
             return
         target, authority = (str(permit.target), permit.authority) if permit else ("", None)
-        more: records.Fields = {"reason": close.reason_name}
+        more: records.Fields = {"reason": close.reason_name, **additions()}
         fields = records.action_record(caller, action, target or action.target, authority, more)
         operation = "tunnel_resume_failed" if action.resumes else _FAILED[action.kind]
         self._batch(operation, close.text or close.reason_name, fields)
@@ -116,6 +126,8 @@ class AuditLog:
         close: closes.Close,
         bytes_from_caller: int,
         bytes_to_caller: int,
+        additions: Additions = dict,
+        after_last_byte: bool = False,
         **metadata: object,
     ) -> None:
         """Record the end of a tunnel, or of a request with a chunked body."""
@@ -130,8 +142,21 @@ class AuditLog:
         }
         tunnel = permit.action.kind == "tunnel"
         operation = "tunnel_closed" if tunnel else "proxy_http_stream_closed"
-        error = None if close.is_normal else close.text or close.reason_name
-        self._batch(operation, error, _permit_fields(permit, metadata))
+        error = None if close.is_normal or after_last_byte else close.text or close.reason_name
+        self._batch(operation, error, _permit_fields(permit, metadata, additions))
+
+    def logged_in(self, principal: Principal, peer: str, sdk: str) -> None:
+        if self._is_wanted:
+            fields: records.Fields = {
+                "event_type": "auth",
+                "session_id": principal.session_id,
+                "workspace": principal.workspace,
+                "key": principal.key_name,
+                "actor_type": principal.topic.principal_type.lower(),
+                "actor_id": principal.id,
+                "metadata": {"peer": peer, "from": str(principal.topic), "sdk": records.shown(sdk)},
+            }
+            self._batch("auth_succeeded", None, fields)
 
     def login_refused(self, refusal: LoginRefused, peer: str) -> None:
         if self._is_wanted:
@@ -192,8 +217,11 @@ async def wait_written(receipt: Receipt | None) -> None:
         check_written(receipt)
 
 
-def _permit_fields(permit: Permit, metadata: records.Fields) -> records.Fields:
+def _permit_fields(
+    permit: Permit, metadata: records.Fields, additions: Additions
+) -> records.Fields:
     more = {k: records.shown(v) if isinstance(v, str) else v for k, v in metadata.items()}
+    more |= additions()
     target = str(permit.target)
     return records.action_record(permit.caller, permit.action, target, permit.authority, more)
 

@@ -20,9 +20,14 @@ _encode_quickly = msgspec.json.Encoder().encode
 _encode_as_ascii = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=16)
 def _second(unix: int) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(unix))
+
+
+def timestamp(unix: float) -> str:
+    seconds, microseconds = divmod(round(unix * 1e6), 1_000_000)
+    return f"{_second(seconds)}.{microseconds // 1000:03}Z"
 
 
 def _encode(record: Fields) -> str:
@@ -53,10 +58,9 @@ def _without_keys(value: object) -> object:
 
 def line(now: float, gateway_id: str, operation: str, error: str | None, fields: Fields) -> bytes:
     """One line of ASCII, whatever text the fields hold."""
-    seconds, microseconds = divmod(round(now * 1e6), 1_000_000)
     record = {
         "version": VERSION,
-        "timestamp": f"{_second(seconds)}.{microseconds // 1000:03}Z",
+        "timestamp": timestamp(now),
         "operation": operation,
         "success": error is None,
         "error_message": shown(error) if error else "",

@@ -11,6 +11,9 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.closes import Close
 from tunnelplane.wire.limits import KIB, MAX_FRAME_BYTES
 
+# Room for a protocol's last message and a TLS alert.
+MAX_LAST_FRAME_BYTES: Final = 128
+
 
 class EndInfo(NamedTuple):
     """What the gateway knows of one end of a tunnel."""
@@ -39,12 +42,36 @@ class LegClose(NamedTuple):
 class Traffic:
     """A tunnel's payload bytes, as its caller's gateway counts them."""
 
-    __slots__ = ("from_caller", "tally", "to_caller")
+    __slots__ = (
+        "_fin",
+        "_last_from_caller",
+        "_last_to_caller",
+        "from_caller",
+        "tally",
+        "to_caller",
+    )
 
     def __init__(self) -> None:
-        self.from_caller = self.to_caller = 0
+        self.from_caller = self.to_caller = self._last_from_caller = self._last_to_caller = 0
+        self._fin = False
         # The backend's totals, from the moment that the tunnel starts.
         self.tally: Tally | None = None
+
+    def note_frame(self, size: int, fin: bool, *, from_caller: bool) -> None:
+        self._fin |= fin
+        if size and from_caller:
+            self._last_from_caller = size
+        elif size:
+            self._last_to_caller = size
+
+    @property
+    def looks_complete(self) -> bool:
+        """Whether a side has ended its data, and each side's last frame was short.
+
+        Programs close TLS without reading the peer's alert, and unread bytes cause a reset.
+        """
+        sizes = self._last_from_caller, self._last_to_caller
+        return self._fin and min(sizes) > 0 and max(sizes) <= MAX_LAST_FRAME_BYTES
 
     def add(self, size: int, *, from_caller: bool) -> None:
         if self.tally is None:

@@ -120,6 +120,7 @@ class TunnelTranslator:
             if ending := self._count(leg, size, from_caller=True):
                 return ending
             self._caller_sent_fin |= fin
+            self.traffic.note_frame(size, fin, from_caller=True)
         leg.pass_frame(DATA, message, item)
         if leg.is_caller and (credit := self._frame_credit) is not None and not leg.ended:
             if fin and credit.fin_ends_both_ways:
@@ -168,6 +169,7 @@ class TunnelTranslator:
     def _deliver_to_caller(self, leg: Leg, frame: pb.TunnelData) -> LegClose | None:
         if ending := self._count(leg, len(frame.data), from_caller=False):
             return ending
+        self.traffic.note_frame(len(frame.data), frame.fin, from_caller=False)
         leg.outlet.send_frame(frame)
         if frame.fin and self._frame_credit and self._frame_credit.fin_ends_both_ways:
             self.deadline = trio.current_time() + _SILENT_END_SECONDS
