@@ -31,7 +31,7 @@ def frozen(node):
         node.kill()
 
 
-@pytest.mark.parametrize("way", ["WebSocket", "TCP"])
+@pytest.mark.parametrize("way", ["WebSocket", "TCP", "gRPC"])
 @pytest.mark.parametrize("name", ["nginx", "HAProxy"])
 def test_a_recipe_survives_silence_bulk_a_reload_and_a_frozen_service(
     stack, listener, bulk, name, way
@@ -73,12 +73,36 @@ def test_a_recipe_survives_silence_bulk_a_reload_and_a_frozen_service(
         ("WebSocket", {"8080;": "8080/other;"}, "websocket.path"),
         ("WebSocket", {"http://127.0.0.1:8080": "http://127.0.0.1:50051"}, "websocket.listen"),
         ("WebSocket", {"443 ssl": "443"}, "write ws://"),
+        ("gRPC", {"grpcs://": "grpc://"}, "grpc_pass grpcs://"),
+        ("gRPC", {"aether": "other"}, "pass /aether.v1.AetherGateway/"),
+        ("gRPC", {" http2": ""}, "turn on its HTTP/2"),
     ],
 )
 def test_a_client_says_what_a_wrong_front_must_change(stack, way, changes, told):
     stack.start_gateway(**gateway_settings(way))
     with front(stack, "nginx", way, changes=changes) as site:
         stack.forward("sv::app", wait=False, **site.link).wait_for_refusal(told)
+
+
+def test_a_fronts_limit_on_bodies_is_named(stack, listener):
+    stack.start_gateway()
+    stack.expose("app", listener.url)
+    with front(stack, "nginx", "gRPC", changes={"client_max_body_size 0;": ""}) as site:
+        forward = stack.forward("sv::app", **site.link)
+        with Flow(forward.port, listener):
+            forward.wait_for_refusal("client_max_body_size 0")
+
+
+def test_both_sides_notice_a_frozen_peer_though_the_front_answers_pings(stack, listener):
+    gateway = stack.start_gateway()
+    with front(stack, "nginx", "gRPC") as site:
+        expose = stack.expose("app", listener.url, **site.link)
+        forward = stack.forward("sv::app", *KEEPALIVE, **site.link)
+        with frozen(expose):
+            gateway.wait_for_refusal("did not answer a ping inside its stream")
+            assert gateway.wait_for_log("session ended")["identity"].startswith("sv::app")
+        with frozen(gateway):
+            forward.wait_for_refusal("did not answer a ping")
 
 
 def test_the_two_certificates_are_checked_apart(stack):

@@ -101,7 +101,11 @@ class Attempt:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._attend, link, session, init.HasField("service"))
                 end = await run_with_keepalive(
-                    link, interval=keepalive, timeout=keepalive, least_silence=least_silence
+                    link,
+                    interval=keepalive,
+                    timeout=keepalive,
+                    least_silence=least_silence,
+                    peer=session,
                 )
         answered = session.status or session.ack.session_id
         broken = end.fault in (LinkFault.TLS, LinkFault.CERTIFICATE) or not answered

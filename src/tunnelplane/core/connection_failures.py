@@ -21,6 +21,18 @@ _REFUSALS: dict[Code, tuple[type[TunnelplaneError], str]] = {
     Code.ALREADY_EXISTS: (UnavailableError, "stop the other process, or use another identity"),
     Code.RESOURCE_EXHAUSTED: (QuotaError, "wait, or raise the gateway's quota"),
 }
+_GRPC_ROUTE = (
+    "have the front pass /aether.v1.AetherGateway/ to the gateway as gRPC (nginx: grpc_pass)"
+)
+_GRPC_BEHIND = (
+    "start the gateway, and have the front reach it over HTTP/2, with TLS if the gateway has it"
+    " (nginx: grpc_pass grpcs://)"
+)
+_GRPC_LIMITS = (
+    "if this repeats, have the front allow a body of any size (nginx: client_max_body_size 0),"
+    " and a silence longer than --keepalive"
+)
+_FRONT_REMEDIES = {"413": _GRPC_LIMITS, **dict.fromkeys(("502", "503", "504"), _GRPC_BEHIND)}
 
 
 def unreachable(gateway: Address, cause: str, error: OSError | None = None) -> TunnelplaneError:
@@ -43,6 +55,13 @@ def explain(gateway: Address, session: Session, end: LinkEnd, *, tls: bool) -> T
             "give its CA's file (--ca, or tls.ca_file), and dial a name that the certificate holds",
         )
     cause = session.detail if end.fault is LinkFault.CLOSED else end.detail
+    if session.http_status not in ("", "200"):
+        remedy = _FRONT_REMEDIES.get(session.http_status, _GRPC_ROUTE)
+        return UnavailableError(f"no gateway answers at {gateway}: {session.detail}", remedy)
+    if session.ack.session_id and session.front and not session.status:
+        return UnavailableError(
+            f"lost the gateway at {gateway}, behind {session.front}: {cause}", _GRPC_LIMITS
+        )
     if session.ack.session_id:
         return UnavailableError(
             f"lost the gateway at {gateway}: {cause}", "check the gateway and the network"
@@ -51,6 +70,11 @@ def explain(gateway: Address, session: Session, end: LinkEnd, *, tls: bool) -> T
         return DeniedError(
             f"the gateway at {gateway} refused our certificate: {cause}",
             "give a client certificate that its client_ca_file signs",
+        )
+    if tls and (end.fault is LinkFault.PROTOCOL or "no application protocol" in cause):
+        return UnavailableError(
+            f"no handshake with the gateway at {gateway}: {cause}",
+            "if a web front has this address, turn on its HTTP/2, or give a wss:// URL",
         )
     return UnavailableError(
         f"no handshake with the gateway at {gateway}: {cause}",

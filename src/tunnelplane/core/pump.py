@@ -393,6 +393,9 @@ class Stream(Protocol):
         that has begun to arrive, and those that wait for the handler.
         """
 
+    def silence(self) -> float:
+        """Seconds since a part of a message last arrived. Ask only once one has."""
+
     def arriving(self) -> tuple[int, int]:
         """A number that names the half-received message, and how many bytes it lacks, or 0."""
 

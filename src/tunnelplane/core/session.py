@@ -94,6 +94,9 @@ class Session:
         self._unresumable: set[str] = set()
         self._emptied = trio.lowlevel.ParkingLot()
         self._numbers = itertools.count(1)
+        # The HTTP status of the answer, and the name that a front gave itself in it.
+        self.http_status = self.front = ""
+        self._link = link
         self.stream = link.open_stream(headers, self)
         self.send(pb.UpstreamMessage(init=init))
 
@@ -109,6 +112,16 @@ class Session:
     def send(self, message: pb.UpstreamMessage) -> None:
         """Send ahead of all data. `Endpoint.send` keeps the order instead."""
         self.stream.send(message.SerializeToString())
+
+    def ping(self) -> None:
+        """Inside the stream if it can be, since an HTTP/2 front answers the link's pings itself."""
+        if Feature.HEARTBEAT in self.features:
+            self.send(pb.UpstreamMessage(heartbeat=pb.Heartbeat()))
+        else:
+            self._link.ping()
+
+    def silence(self) -> float:
+        return (self.stream if Feature.HEARTBEAT in self.features else self._link).silence()
 
     def send_close(self, id: str, close: closes.Close) -> None:
         self.send(pb.UpstreamMessage(tunnel_close=close.to_message(id)))
@@ -143,9 +156,11 @@ class Session:
             self.mark_resumable(id)
 
     def on_headers(self, headers: Headers) -> None:
-        status = dict(headers).get(b":status", b"")
-        if status != b"200":
-            self.fail(f"the server answered HTTP {status.decode(errors='replace')[:3]}, not gRPC")
+        fields = dict(headers)
+        self.http_status = fields.get(b":status", b"").decode(errors="replace")[:3]
+        self.front = fields.get(b"server", b"").decode(errors="replace")[:40]
+        if self.http_status != "200":
+            self.fail(f"the server answered HTTP {self.http_status}, not gRPC")
 
     def on_message(self, encoded: bytes) -> None:
         try:
@@ -187,6 +202,9 @@ class Session:
             self._take_ack(message.connection_ack)
         elif kind == "token_renewal_answer":
             self.token_refusal = message.token_renewal_answer.refusal
+        elif kind == "heartbeat":
+            if not message.heartbeat.answer:
+                self.send(pb.UpstreamMessage(heartbeat=pb.Heartbeat(answer=True)))
         elif kind == "signal":
             self.detail = message.signal.reason
             self.leaving.set()
@@ -195,6 +213,9 @@ class Session:
 
     def on_end(self, trailers: Headers | None, detail: str) -> None:
         if trailers is not None:
+            # An answer without a body comes as trailers alone.
+            if b":status" in dict(trailers):
+                self.on_headers(trailers)
             self.status = Status.from_trailers(trailers)
             if self.status.code != Code.OK:
                 detail = self.status.message or self.status.code.name

@@ -68,6 +68,8 @@ class Dispatcher:
                 self._opener.open(session, kind, message, len(item))
             elif kind == "init":
                 session.end(Status(Code.INVALID_ARGUMENT, "this stream has already sent its init"))
+            elif kind == "heartbeat" and session.heartbeat:
+                session.heartbeat.take(message.heartbeat)
             elif kind == "drain":
                 self._sessions.withdraw(session)
             elif kind == "token_renewal":

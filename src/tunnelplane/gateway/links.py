@@ -42,7 +42,7 @@ _LIMITS: Final = ListenerLimits(
 _ACCEPTS_PER_TURN: Final = 256
 # The silence before a ping, and the wait for its answer. Each may take a tick longer.
 _BASE_KEEPALIVE: Final = (30, 10)
-_EXTENDED_KEEPALIVE: Final = (9, 4)
+EXTENDED_KEEPALIVE: Final = (9, 4)
 _WEBSOCKET: Final = "websocket"
 _IF_PROXY_HEADER: Final = "; if a front sends a PROXY header, set proxy_protocol"
 _REMEDIES: Final = {
@@ -108,6 +108,10 @@ class Links:
             remedy="find what connects to this port without a key",
         )
 
+    def report_silent(self, peer: str, cause: str) -> None:
+        self.throttle(log.warning, "link lost", peer=peer, cause=cause, remedy="check its network")
+        self.metrics.links_dropped["silent"] += 1
+
     def tick(self) -> None:
         """Once a second."""
         now = trio.current_time()
@@ -132,6 +136,10 @@ class ClientLink:
     @property
     def peer(self) -> str:
         return self._accepted.address
+
+    @property
+    def is_dropped(self) -> bool:
+        return self._accepted.scope.cancel_called
 
     def client_of(self, headers: Headers) -> tuple[str, str]:
         """A stream's address and source. An HTTP/2 front may put several clients on one link."""
@@ -183,7 +191,7 @@ class ClientLink:
     def add_session(self, *, extended: bool) -> None:
         self._accepted.add_proof()
         if extended:
-            self._keepalive = _EXTENDED_KEEPALIVE
+            self._keepalive = EXTENDED_KEEPALIVE
         self._ping_if_due(trio.current_time())
 
     def _ping_if_due(self, now: float) -> None:
@@ -218,12 +226,8 @@ class ClientLink:
             if self._accepted.proofs:
                 self._pinged_at = self._timed_at = now
                 self._link.ping()
-        elif now - self._pinged_at >= timeout and not self._accepted.scope.cancel_called:
-            cause = f"it did not answer a ping within {timeout} s"
-            self.links.throttle(
-                log.warning, "link lost", peer=self.peer, cause=cause, remedy="check its network"
-            )
-            self.links.metrics.links_dropped["silent"] += 1
+        elif now - self._pinged_at >= timeout and not self.is_dropped:
+            self.links.report_silent(self.peer, f"it did not answer a ping within {timeout} s")
             self._accepted.scope.cancel()
 
     async def answers_ping(self, seconds: float) -> bool:

@@ -3,6 +3,7 @@
 import time
 import uuid
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Final
 
@@ -10,8 +11,9 @@ import trio
 from google.protobuf.message import DecodeError
 
 from tunnelplane.core.floods import TURN_SECONDS
-from tunnelplane.core.pump import Stream
+from tunnelplane.core.pump import Stream, StreamHandler
 from tunnelplane.gateway.dispatcher import Dispatcher
+from tunnelplane.gateway.health import HealthCheck, is_health_check
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.joins import Joins
 from tunnelplane.gateway.links import LOGIN_SECONDS, ClientLink
@@ -64,13 +66,16 @@ class Logins:
     joins: Joins
     memory: Memory
     tokens: TokenSessions
+    why_not_ready: Callable[[], str | None]
 
     def __post_init__(self) -> None:
         self.failures = FailedLogins(FREE_FAILURES, FAILURE_WINDOW_SECONDS, _MAX_SOURCES)
         # Streams that have not sent their init.
         self.silent_streams = 0
 
-    def start(self, link: ClientLink, stream: Stream, headers: Headers) -> "Login":
+    def start(self, link: ClientLink, stream: Stream, headers: Headers) -> StreamHandler:
+        if is_health_check(headers):
+            return HealthCheck(stream, self.why_not_ready)
         login = Login(self, link, stream, headers)
         link.start_soon(login.run)
         return login
@@ -102,7 +107,9 @@ class Login:
         if answer := plain_answer(headers):
             self._answered = self._declined = True
             stream.decline(*answer)
-        if status := check_request(headers):
+        # A request for anything else is no failed login: balancers check with such requests.
+        self._not_ours = check_request(headers)
+        if status := self._not_ours:
             self._fail(LoginRefused(status.code, status.message, ""))
         elif link.silent_streams > 1 and logins.silent_streams > MAX_SILENT_STREAMS:
             self._fail(LoginRefused(Code.UNAVAILABLE, "too many streams have sent no init", ""))
@@ -238,6 +245,9 @@ class Login:
     async def _turn_away(self) -> None:
         if self._refusal is None:
             self._finish(Status(Code.INVALID_ARGUMENT, "the stream ended before its init"))
+            return
+        if self._not_ours:
+            self._finish(self._not_ours)
             return
         # Only failures are slowed, so a good key is never locked out.
         failures, now = self._logins.failures, trio.current_time()

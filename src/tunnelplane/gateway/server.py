@@ -141,7 +141,15 @@ class Gateway:
         dispatcher = Dispatcher(broker, sessions, opener, messages, self._catalogs, metrics, tokens)
         joins = Joins(audit, lambda: self.ca)
         self.logins = Logins(
-            in_force, sessions, dispatcher, metrics, reporter, joins, memory, tokens
+            in_force,
+            sessions,
+            dispatcher,
+            metrics,
+            reporter,
+            joins,
+            memory,
+            tokens,
+            self.why_not_ready,
         )
         self.links = Links(
             pump, self._tls and self._tls.context, in_force, metrics, self.logins.start
@@ -363,6 +371,9 @@ class Gateway:
                 async with self._applying:
                     await self._apply(self.config, read_files=False)
             self.links.tick()
+            now = trio.current_time()
+            for session in self.sessions:
+                session.keep_alive(now)
             self.tunnels.tick()
             self._catalogs.tick()
             self.memory.tick()

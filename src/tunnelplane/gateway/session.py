@@ -9,6 +9,7 @@ import trio
 
 from tunnelplane.core.faults import GATEWAY_FAILED
 from tunnelplane.core.pump import Outlet, Stream
+from tunnelplane.gateway.heartbeat import Heartbeat
 from tunnelplane.gateway.links import ClientLink
 from tunnelplane.gateway.memory import StreamAccount
 from tunnelplane.gateway.policy import Principal
@@ -18,8 +19,8 @@ from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.catalog import accept_catalog
 from tunnelplane.wire.closes import Close
-from tunnelplane.wire.features import shared_features
-from tunnelplane.wire.grpc import Status
+from tunnelplane.wire.features import Feature, shared_features
+from tunnelplane.wire.grpc import Code, Status
 from tunnelplane.wire.limits import EXTENSION_URI, MAX_ID_BYTES
 
 log = get_logger(__name__)
@@ -62,6 +63,7 @@ class Session:
         self.topic = str(principal.topic)
         self.extended = has_extension(init)
         self.features = shared_features(init.features)
+        self.heartbeat = Heartbeat(stream) if Feature.HEARTBEAT in self.features else None
         # A relay passes what it is sent on to clients that lack the extension.
         self.extended_as_terminator = self.extended and not init.relays_inbound
         self.sdk = init.client_sdk[:MAX_ID_BYTES]
@@ -120,6 +122,24 @@ class Session:
         """Send ahead of all data."""
         self.stream.send(message.SerializeToString())
 
+    def keep_alive(self, now: float) -> None:
+        """Once a second, after its link's turn."""
+        if self.heartbeat and self.heartbeat.is_overdue(now) and not self.link.is_dropped:
+            cause = "it did not answer a ping inside its stream"
+            self.link.links.report_silent(self.peer, cause)
+            self.end_silent(cause)
+
+    async def answers(self, seconds: float) -> bool:
+        if self.heartbeat:
+            return await self.heartbeat.is_answered(seconds)
+        return await self.link.answers_ping(seconds)
+
+    def end_silent(self, cause: str) -> None:
+        self.end(Status(Code.UNAVAILABLE, cause))
+        if self.heartbeat:
+            # Behind a front the link lives on, and would keep all that is queued for the client.
+            self.stream.reset()
+
     def send_signal(self, kind: pb.Signal.SignalType.ValueType, reason: str) -> None:
         self.send(pb.DownstreamMessage(signal=pb.Signal(type=kind, reason=reason)))
 
@@ -170,6 +190,8 @@ class Session:
                 self.link.links.metrics.faults.contain(tunnel.reset, GATEWAY_FAILED)
         self.stream.finish(status.to_trailers())
         self.done.set()
+        if self.heartbeat:
+            self.heartbeat.wake()
         cause = status.message or "the client left"
         log.info("session ended", identity=self.topic, session=self.id, cause=cause)
 

@@ -221,7 +221,7 @@ class SessionTable:
         """Ping a session, end it if it does not answer, and say whether it lives."""
         if (session := self.find(asked.session_id)) is None:
             return False
-        if not await session.link.answers_ping(PROBE_SECONDS):
+        if not await session.answers(PROBE_SECONDS):
             cause = "it did not answer a ping when its identity connected again"
-            session.end(Status(Code.UNAVAILABLE, cause))
+            session.end_silent(cause)
         return not session.ended

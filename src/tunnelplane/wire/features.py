@@ -25,6 +25,8 @@ class Feature(IntFlag):
     ECHO = 1 << 25
     # The gateway keeps `backend_source` in an accept from the caller.
     BACKEND_SOURCE = 1 << 22
+    # A Heartbeat is answered.
+    HEARTBEAT = 1 << 29
 
 
 OUR_FEATURES: Final = Feature(sum(Feature))

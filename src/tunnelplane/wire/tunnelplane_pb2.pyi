@@ -73,6 +73,7 @@ class UpstreamMessage(_message.Message):
     TOKEN_RENEWAL_FIELD_NUMBER: _builtins.int
     GIVE_UP_DIAL_FIELD_NUMBER: _builtins.int
     BYPASS_COUNTS_FIELD_NUMBER: _builtins.int
+    HEARTBEAT_FIELD_NUMBER: _builtins.int
     ACTIVE_EXTENSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def init(self) -> Global___InitConnection: ...
@@ -119,6 +120,8 @@ class UpstreamMessage(_message.Message):
     @_builtins.property
     def bypass_counts(self) -> Global___BypassCounts: ...
     @_builtins.property
+    def heartbeat(self) -> Global___Heartbeat: ...
+    @_builtins.property
     def active_extensions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
@@ -144,13 +147,14 @@ class UpstreamMessage(_message.Message):
         token_renewal: Global___TokenRenewal | None = ...,
         give_up_dial: Global___GiveUpDial | None = ...,
         bypass_counts: Global___BypassCounts | None = ...,
+        heartbeat: Global___Heartbeat | None = ...,
         active_extensions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "token_renewal", b"token_renewal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "heartbeat", b"heartbeat", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "token_renewal", b"token_renewal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "token_renewal", b"token_renewal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "catalog", b"catalog", "connection_status_request", b"connection_status_request", "drain", b"drain", "give_up_dial", b"give_up_dial", "heartbeat", b"heartbeat", "init", b"init", "kv_op", b"kv_op", "list_services_request", b"list_services_request", "payload", b"payload", "progress", b"progress", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_request", b"resolve_authority_request", "send", b"send", "token_renewal", b"token_renewal", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data", "tunnel_open", b"tunnel_open"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["init", "send", "kv_op", "progress", "proxy_http_request", "proxy_http_body_chunk", "tunnel_open", "tunnel_data", "tunnel_close", "proxy_http_response", "tunnel_ack", "resolve_authority_request", "connection_status_request", "tunnel_accept", "proxy_http_trailers", "drain", "catalog", "list_services_request", "token_renewal", "give_up_dial", "bypass_counts"]  # noqa: Y015
+    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["init", "send", "kv_op", "progress", "proxy_http_request", "proxy_http_body_chunk", "tunnel_open", "tunnel_data", "tunnel_close", "proxy_http_response", "tunnel_ack", "resolve_authority_request", "connection_status_request", "tunnel_accept", "proxy_http_trailers", "drain", "catalog", "list_services_request", "token_renewal", "give_up_dial", "bypass_counts", "heartbeat"]  # noqa: Y015
     _WhichOneofArgType_payload: _TypeAlias = _typing.Literal["payload", b"payload"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
@@ -181,6 +185,7 @@ class DownstreamMessage(_message.Message):
     TOKEN_RENEWAL_ANSWER_FIELD_NUMBER: _builtins.int
     GIVE_UP_DIAL_FIELD_NUMBER: _builtins.int
     BYPASS_COUNTS_FIELD_NUMBER: _builtins.int
+    HEARTBEAT_FIELD_NUMBER: _builtins.int
     ACTIVE_EXTENSIONS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def msg(self) -> Global___IncomingMessage: ...
@@ -227,6 +232,8 @@ class DownstreamMessage(_message.Message):
     @_builtins.property
     def bypass_counts(self) -> Global___BypassCounts: ...
     @_builtins.property
+    def heartbeat(self) -> Global___Heartbeat: ...
+    @_builtins.property
     def active_extensions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
@@ -252,22 +259,45 @@ class DownstreamMessage(_message.Message):
         token_renewal_answer: Global___TokenRenewalAnswer | None = ...,
         give_up_dial: Global___GiveUpDial | None = ...,
         bypass_counts: Global___BypassCounts | None = ...,
+        heartbeat: Global___Heartbeat | None = ...,
         active_extensions: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "token_renewal_answer", b"token_renewal_answer", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "heartbeat", b"heartbeat", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "token_renewal_answer", b"token_renewal_answer", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "token_renewal_answer", b"token_renewal_answer", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["active_extensions", b"active_extensions", "bypass_counts", b"bypass_counts", "config", b"config", "connection_ack", b"connection_ack", "connection_status_response", b"connection_status_response", "error", b"error", "give_up_dial", b"give_up_dial", "heartbeat", b"heartbeat", "kv", b"kv", "list_services_response", b"list_services_response", "msg", b"msg", "payload", b"payload", "progress_update", b"progress_update", "proxy_http_body_chunk", b"proxy_http_body_chunk", "proxy_http_request", b"proxy_http_request", "proxy_http_response", b"proxy_http_response", "proxy_http_trailers", b"proxy_http_trailers", "resolve_authority_response", b"resolve_authority_response", "signal", b"signal", "token_renewal_answer", b"token_renewal_answer", "tunnel_accept", b"tunnel_accept", "tunnel_ack", b"tunnel_ack", "tunnel_close", b"tunnel_close", "tunnel_data", b"tunnel_data"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["msg", "config", "signal", "error", "kv", "connection_ack", "progress_update", "proxy_http_response", "proxy_http_body_chunk", "tunnel_ack", "tunnel_close", "tunnel_data", "proxy_http_request", "resolve_authority_response", "connection_status_response", "tunnel_accept", "proxy_http_trailers", "list_services_response", "token_renewal_answer", "give_up_dial", "bypass_counts"]  # noqa: Y015
+    _WhichOneofReturnType_payload: _TypeAlias = _typing.Literal["msg", "config", "signal", "error", "kv", "connection_ack", "progress_update", "proxy_http_response", "proxy_http_body_chunk", "tunnel_ack", "tunnel_close", "tunnel_data", "proxy_http_request", "resolve_authority_response", "connection_status_response", "tunnel_accept", "proxy_http_trailers", "list_services_response", "token_renewal_answer", "give_up_dial", "bypass_counts", "heartbeat"]  # noqa: Y015
     _WhichOneofArgType_payload: _TypeAlias = _typing.Literal["payload", b"payload"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_payload) -> _WhichOneofReturnType_payload | None: ...
 
 Global___DownstreamMessage: _TypeAlias = DownstreamMessage  # noqa: Y015
 
 @_typing.final
-class InitConnection(_message.Message):
-    """Sessions"""
+class Heartbeat(_message.Message):
+    """Sessions
 
+    Either side sends one after silence, and the other answers it at once.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ANSWER_FIELD_NUMBER: _builtins.int
+    answer: _builtins.bool
+    def __init__(
+        self,
+        *,
+        answer: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Heartbeat: _TypeAlias = Heartbeat  # noqa: Y015
+
+@_typing.final
+class InitConnection(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     @_typing.final

@@ -185,6 +185,7 @@ class NativeStream:
         self.send = handle.send
         self.admit = handle.admit
         self.charge_to = handle.charge_to
+        self.silence = handle.silence
         self.arriving = handle.arriving
         self.open_outlet = handle.open_outlet
         self.route = handle.route

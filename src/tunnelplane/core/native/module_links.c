@@ -180,6 +180,12 @@ static METHOD(stream_id) {
     return PyLong_FromUnsignedLong(((Stream *)self->object)->id);
 }
 
+static METHOD(stream_silence) {
+    double silence = 0;
+    LOCKED silence = self->engine->now - ((Stream *)self->object)->heard_at;
+    return PyFloat_FromDouble(silence);
+}
+
 static METHOD(stream_arriving) {
     Stream *stream = self->object;
     Count number = 0, missing = 0;
@@ -232,6 +238,7 @@ static PyMethodDef stream_methods[] = {
     ENTRY(stream, decline, KEYWORDS),
     ENTRY(stream, offer, METH_O),
     ENTRY(stream, charge_to, METH_O),
+    ENTRY(stream, silence, METH_NOARGS),
     ENTRY(stream, arriving, METH_NOARGS),
     ENTRY(stream, open_outlet, KEYWORDS),
     ENTRY(stream, route, KEYWORDS),

@@ -367,6 +367,7 @@ static void read_message(Stream *stream, Reader *input) {
 void stream_receive(Stream *stream, Bytes bytes) {
     Reader input = reader_of(bytes);
     stream->received += bytes.size;
+    stream->heard_at = stream->link->transport.engine->now;
     while (input.left && !stream->muted && !has_ended(stream)) {
         if (stream->link->is_raw) {
             hold(stream, bytes);

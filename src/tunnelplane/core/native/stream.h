@@ -29,6 +29,7 @@ struct Stream {
     bool lingers;      /* once answered, it waits for the request's end */
     size_t login_bytes;
     uint64_t content_length, received; /* the first is UINT64_MAX if the request names none */
+    double heard_at;
 
     bool has_headers, peer_finished;
     uint8_t prefix[MESSAGE_PREFIX_BYTES];

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Final, Protocol
 
+import trio
 from google.protobuf.message import DecodeError
 from h2.errors import ErrorCodes
 
@@ -71,6 +72,7 @@ class PortableStream:
         self.id = id
         self.can_queue = True
         self.ended = False
+        self._heard_at = trio.current_time()
         self.takers: dict[str, Taker] = {}
         # Outlets with an ack, in the order of their turns.
         self.acking: dict[PortableOutlet, None] = {}
@@ -146,6 +148,9 @@ class PortableStream:
         self._budget = self._budget or budget
         self._update_charge()
 
+    def silence(self) -> float:
+        return trio.current_time() - self._heard_at
+
     def arriving(self) -> tuple[int, int]:
         return self._messages_received, self.missing_bytes() if self._awaited else 0
 
@@ -199,6 +204,7 @@ class PortableStream:
 
     def begin_data(self, size: int, padded_size: int) -> None:
         """A DATA frame is about to be passed to `receive`, maybe in pieces."""
+        self._heard_at = trio.current_time()
         if self.content_left is not None:
             self.content_left -= size
         if not self._awaits_login:
