@@ -15,8 +15,14 @@ async def test_a_tunnel_is_stamped_carried_counted_and_audited(node, caller, ser
     assert wire_id.startswith("_aether/wire/")
     assert (opening.target_topic, opening.proxy_chain_depth) == (SERVICE, 3)
     assert (ticket := opening.stamp.ticket)
+    [caller_address] = [each.peer for each in node.gateway.sessions if each.topic == CALLER]
     assert opening.stamp == pb.Stamp(
-        caller_topic=CALLER, caller_extended=True, workspace="prod", max_tunnels=256, ticket=ticket
+        caller_address=caller_address,
+        caller_topic=CALLER,
+        caller_extended=True,
+        workspace="prod",
+        max_tunnels=256,
+        ticket=ticket,
     )
 
     accept = {"backend_name": "main", "session_token": "s", "instance_topic": "sv::other::1"}

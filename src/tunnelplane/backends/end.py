@@ -21,6 +21,8 @@ from tunnelplane.net.sockets import finish_dial, format_address
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.features import Feature
+from tunnelplane.wire.forwarded import parse_peer
+from tunnelplane.wire.proxy_protocol import encode_header
 
 
 def _lower_limit(configured: int, asked: int) -> int:
@@ -57,6 +59,7 @@ class TerminatorEnd:
         self._asked = _asked(request)
         self._table = table
         self._workspace = stamp.workspace
+        self._caller_address = stamp.caller_address if backend.proxy_protocol else ""
         self._caller_extended = extended = stamp.caller_extended
         self._offers_resume = extended and request.resumable and context.resume_grace > 0
         self._epoch = 0
@@ -89,6 +92,8 @@ class TerminatorEnd:
 
     def start_dial(self) -> socket.socket | None:
         """Begin to connect, if that needs no task. Raises OSError."""
+        if self.backend.proxy_protocol:
+            return None
         if self._monitor is None:
             return self._context.dialler.start_dial(self.backend, self.backend.address)
         self.host = host = self._monitor.best
@@ -96,6 +101,18 @@ class TerminatorEnd:
 
     async def dial(self, started: socket.socket | None = None) -> socket.socket:
         """Connect to the backend, or finish what `start_dial` began. Raises OSError."""
+        sock = await self._connect(started)
+        if version := self.backend.proxy_protocol:
+            try:
+                server = parse_peer(format_address(sock.getpeername()))
+                # A new socket has room for it.
+                sock.sendall(encode_header(version, parse_peer(self._caller_address), server))
+            except OSError:
+                sock.close()
+                raise
+        return sock
+
+    async def _connect(self, started: socket.socket | None) -> socket.socket:
         if self._monitor is None:
             dialler = self._context.dialler
             sock = await (finish_dial(started) if started else dialler.dial(self.backend))

@@ -5,7 +5,7 @@ import secrets
 import socket
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import click
 import trio
@@ -14,7 +14,7 @@ from msgspec import structs
 from tunnelplane.backends.expose import drain, expose, parse_backends
 from tunnelplane.cli.options import LinkOptions, Parsed, link_options, open_admin
 from tunnelplane.cli.running import Lifecycle, run
-from tunnelplane.config.backend import parse_method
+from tunnelplane.config.backend import Backend, parse_method
 from tunnelplane.config.values import drain_timeout_ms
 from tunnelplane.core.connection import open_connection
 from tunnelplane.logs import configure
@@ -31,6 +31,18 @@ def _instance(name: Topic, suffix: str = "") -> Topic:
     """Named after the host, so that callers learn at once when this process has restarted."""
     host = re.sub(r"[^\w.-]", "", socket.gethostname(), flags=re.ASCII)[:64] or "host"
     return make_topic("sv", name.segments[0], host + suffix)
+
+
+def _with_proxy_protocol(backends: list[Backend], version: str) -> list[Backend]:
+    try:
+        if not any(backend.kind == "tcp" for backend in backends):
+            raise ValueError("only a tcp backend gets a PROXY header")
+        return [
+            structs.replace(backend, proxy_protocol=version) if backend.kind == "tcp" else backend
+            for backend in backends
+        ]
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--proxy-protocol") from None
 
 
 @click.command("expose")
@@ -56,6 +68,11 @@ def _instance(name: Topic, suffix: str = "") -> Topic:
     multiple=True,
     help="An HTTP method to allow, in place of the usual seven; '*' is any. Can be repeated.",
 )
+@click.option(
+    "--proxy-protocol",
+    type=click.Choice(["v1", "v2"]),
+    help="For TCP: start each connection with a PROXY header that names the caller's address.",
+)
 @link_options
 def command(
     name: Topic,
@@ -63,6 +80,7 @@ def command(
     header_mode: str,
     methods: tuple[str, ...],
     every_gateway: bool,
+    proxy_protocol: Literal["v1", "v2"] | None,
     **values: Any,
 ) -> None:
     """Offer local services as sv::NAME, with no byte or idle limit.
@@ -80,6 +98,8 @@ def command(
         backends = parse_backends(specs)
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="[HINT=]URL") from None
+    if proxy_protocol:
+        backends = _with_proxy_protocol(backends, proxy_protocol)
     for at, backend in enumerate(backends):
         if backend.kind == "http":
             allowed = methods or backend.allow_methods

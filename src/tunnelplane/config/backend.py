@@ -60,6 +60,7 @@ class Backend(Section, frozen=True, kw_only=True):
     max_bytes: Limit = 0
     max_datagram_bytes: Annotated[int, integer(NO_LIMIT, MAX_DATAGRAM_BYTES)] = 0
     check: Check | None = None
+    proxy_protocol: Literal["v1", "v2"] | None = None
 
     def __post_init__(self) -> None:
         defaults = {
@@ -82,6 +83,17 @@ class Backend(Section, frozen=True, kw_only=True):
         except BadValue as error:
             raise BadValue(error.cause, error.remedy, key="url") from None
         self._validate_check()
+        self._validate_proxy_protocol()
+
+    def _validate_proxy_protocol(self) -> None:
+        if self.proxy_protocol and self.kind != "tcp":
+            raise BadValue(
+                "only a tcp backend gets a PROXY header", "remove it", key="proxy_protocol"
+            )
+        if self.proxy_protocol and self.wanted and not (self.check and self.check.is_external):
+            cause = "the checks of this backend's hosts would send no PROXY header"
+            remedy = "give it a `check` with http or command, or ask for no role"
+            raise BadValue(cause, remedy, key="proxy_protocol")
 
     def _validate_check(self) -> None:
         if self.check and (self.kind != "tcp" or not self.hosts):

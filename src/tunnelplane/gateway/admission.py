@@ -54,6 +54,7 @@ class Opening(msgspec.Struct):
     size: int
     # The instances that have refused it. None if its caller would not open again.
     tried: tuple[str, ...] | None = None
+    caller_address: str = ""
 
 
 class _Quota(NamedTuple):
@@ -229,6 +230,7 @@ def admit(
     permit.stamp(head, caller_extended=opening.caller_extended)
     if isinstance(head, pb.TunnelOpen):
         head.tunnel_id = opening.wire_id
+        head.stamp.caller_address = opening.caller_address
         head.stamp.workspace, head.stamp.max_tunnels, _ = _quota_for(opening, quotas)
         # Our own count starts again at a resume. The terminator's does not.
         if (cap := quotas.max_tunnel_bytes) and not 0 < head.max_bytes <= cap:

@@ -92,6 +92,7 @@ class Opener:
         wire_id = f"{self._wire_prefix}{next(self._wire_numbers):010x}"
         opening = Opening(session.principal, caller.extended, action, wire_id, message, head, size)
         lifetime = lifetime_of(session.principal.key_name, head)
+        opening.caller_address = session.peer
         if head.opens_again and not action.resumes:
             opening.tried = tuple(head.tried_instances)
         side = CallerSide(session, action, self._legs.now(), lifetime, tried=opening.tried)

@@ -1272,6 +1272,7 @@ class Stamp(_message.Message):
     WORKSPACE_FIELD_NUMBER: _builtins.int
     MAX_TUNNELS_FIELD_NUMBER: _builtins.int
     KEY_TAG_FIELD_NUMBER: _builtins.int
+    CALLER_ADDRESS_FIELD_NUMBER: _builtins.int
     TICKET_FIELD_NUMBER: _builtins.int
     caller_topic: _builtins.str
     caller_extended: _builtins.bool
@@ -1283,6 +1284,8 @@ class Stamp(_message.Message):
     max_tunnels: _builtins.int
     key_tag: _builtins.str
     """On a request: the same for all callers with one API key, which share a terminator's slots."""
+    caller_address: _builtins.str
+    """On an open: the HOST:PORT of the caller's link, for a backend that wants a PROXY header."""
     ticket: _builtins.str
     """On an open: the terminator ends its session_token with "." and this. It also says that the
     caller's gateway will take `backend_source` out of the accept.
@@ -1300,11 +1303,12 @@ class Stamp(_message.Message):
         workspace: _builtins.str = ...,
         max_tunnels: _builtins.int = ...,
         key_tag: _builtins.str = ...,
+        caller_address: _builtins.str = ...,
         ticket: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller_extended", b"caller_extended", "caller_topic", b"caller_topic", "key_tag", b"key_tag", "max_tunnels", b"max_tunnels", "scopes", b"scopes", "ticket", b"ticket", "workspace", b"workspace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller_address", b"caller_address", "caller_extended", b"caller_extended", "caller_topic", b"caller_topic", "key_tag", b"key_tag", "max_tunnels", b"max_tunnels", "scopes", b"scopes", "ticket", b"ticket", "workspace", b"workspace"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
