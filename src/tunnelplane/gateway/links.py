@@ -227,7 +227,9 @@ class ClientLink:
                 self._pinged_at = self._timed_at = now
                 self._link.ping()
         elif now - self._pinged_at >= timeout and not self.is_dropped:
-            self.links.report_silent(self.peer, f"it did not answer a ping within {timeout} s")
+            # A heartbeat may have ended its session, and reported that, a moment ago.
+            if self._accepted.proofs:
+                self.links.report_silent(self.peer, f"it did not answer a ping within {timeout} s")
             self._accepted.scope.cancel()
 
     async def answers_ping(self, seconds: float) -> bool:

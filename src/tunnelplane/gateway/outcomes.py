@@ -105,7 +105,7 @@ class Outcome(msgspec.Struct):
         return "reset_after_last_byte" if self.after_last_byte else self.reason_name
 
     def audit_fields(self) -> dict[str, object]:
-        fields: dict[str, object] = {"peer": self.caller.link.peer, "outcome": self.open_name}
+        fields: dict[str, object] = {"peer": self.caller.peer, "outcome": self.open_name}
         if self.lifetime:
             fields["lifelong_id"] = self.lifetime.id
         return fields
@@ -203,7 +203,7 @@ class Reporter:
 
     def report_session(self, session: Session) -> None:
         self._metrics.count_login(session.principal, "success")
-        self._audit.logged_in(session.principal, session.link.peer, session.sdk)
+        self._audit.logged_in(session.principal, session.peer, session.sdk)
 
     def report_login(
         self, refusal: LoginRefused, principal: Principal | None, peer: str, *, audited: bool

@@ -70,7 +70,7 @@ class CallerSide(msgspec.Struct):
     tried: tuple[str, ...] | None = None
 
     def audit_fields(self) -> dict[str, object]:
-        return {"peer": self.session.link.peer, "lifelong_id": self.lifetime.id}
+        return {"peer": self.session.peer, "lifelong_id": self.lifetime.id}
 
 
 class TunnelOwner(Protocol):
