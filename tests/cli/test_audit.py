@@ -67,6 +67,15 @@ def test_a_tunnel_is_one_row_whenever_its_first_gateway_notices_the_loss(audit, 
     assert (result.exit_code, result.stderr) == (0, "")
 
 
+def test_a_late_close_of_an_earlier_path_leaves_a_tunnel_open(audit):
+    result = audit(
+        record(0, "resumed", lifelong_id="x")
+        + record(1, "resumed", "b", lifelong_id="x")
+        + closed(2, lifelong_id="x", outcome="resumed", path_lost=True)
+    )
+    assert columns(result, "ended", "outcome") == [(None, "open")]
+
+
 def test_a_released_terminators_resume_is_joined_by_the_id_that_its_loss_names(audit):
     result = audit(
         record(0, "opened", lifelong_id="x")

@@ -49,6 +49,7 @@ class _Tunnel(msgspec.Struct, eq=False, gc=False):
     # The ids by which its resumes may name it.
     ids: tuple[str, ...]
     live_paths: int = 0
+    latest_path: _Path | None = None
     refused: bool = False
     done: bool = False
 
@@ -110,6 +111,7 @@ class Joiner:
         self._by_path[path] = tunnel
         self._lost.pop(tunnel, None)
         tunnel.live_paths += 1
+        tunnel.latest_path = path
         row = tunnel.row
         row.resumes += record.operation == "tunnel_resumed"
         row.ended, row.outcome, row.detail = None, "open", ""
@@ -149,12 +151,13 @@ class Joiner:
         row.backend_source = data.backend_source or row.backend_source
         sent = data.total_bytes_from_caller or data.bytes_from_caller
         received = data.total_bytes_to_caller or data.bytes_to_caller
-        if data.outcome in ("opened", "resumed") and not (data.path_lost and tunnel.live_paths):
+        has_moved_on = data.path_lost and tunnel.live_paths and path != tunnel.latest_path
+        if data.outcome in ("opened", "resumed") and not has_moved_on:
             row.bytes_from_caller, row.bytes_to_caller = sent, received
         else:
             row.bytes_from_caller = max(row.bytes_from_caller, sent)
             row.bytes_to_caller = max(row.bytes_to_caller, received)
-        if data.path_lost and tunnel.live_paths and data.outcome == "opened":
+        if has_moved_on:
             return None
         row.ended = record.timestamp
         if not tunnel.refused:
