@@ -1,5 +1,10 @@
 """What clients make a gateway hold, and who gives way."""
 
+import cProfile
+import gc
+import pstats
+import weakref
+
 import pytest
 import trio
 
@@ -13,6 +18,7 @@ from tests.gateway.rig import KEYS, SERVICE, Reason, assert_carries, establish, 
 from tunnelplane.config.gateway import ProxyQuotas, Quotas
 from tunnelplane.gateway import memory
 from tunnelplane.gateway.memory import SESSION_BYTES, TUNNEL_BYTES
+from tunnelplane.wire.grpc import Code, Status
 from tunnelplane.wire.limits import KIB, MAX_FRAME_BYTES, MIB
 from tunnelplane.wire.topics import init_for_topic, parse_topic
 
@@ -153,3 +159,48 @@ async def test_a_slow_link_gets_small_frames_unless_its_peer_may_count_them(rig,
         caller.link.close()
     assert received == payload
     assert len(frames) > 8 if extended else len(frames) == 4
+
+
+async def test_a_session_with_many_tunnels_ends_them_between_other_work(rig, monkeypatch):
+    monkeypatch.setattr("tunnelplane.gateway.session._ENDED_AT_ONCE", 2)
+    node = await rig.start()
+    caller, service = await node.connect(), await node.connect(SERVICE)
+    for number in range(5):
+        await establish(caller, service, str(number))
+    [session] = [each for each in node.gateway.sessions if each.topic != SERVICE]
+    session.end(Status(Code.UNAVAILABLE))
+    assert len(node.gateway.tunnels.started) == 3
+    for _ in range(5):
+        assert (await service.expect("tunnel_close")).path_lost
+    assert not node.gateway.tunnels.started
+
+
+async def test_a_session_that_has_ended_is_freed_without_the_garbage_collector(rig):
+    node = await rig.start()
+    caller = await node.connect()
+    [session] = node.gateway.sessions
+    parts = [weakref.ref(each) for each in (session, session.account.identity)]
+    del session
+    gc.disable()
+    try:
+        caller.link.close()
+        await eventually(
+            lambda: node.gateway.memory.tick() or not any(part() is not None for part in parts)
+        )
+    finally:
+        gc.enable()
+
+
+@on_both_pumps
+async def test_a_scrape_does_no_work_for_an_idle_tunnel(node, caller, service):
+    def calls_of_a_scrape():
+        list(node.gateway.collect())
+        with cProfile.Profile() as profile:
+            list(node.gateway.collect())
+        return pstats.Stats(profile).total_calls
+
+    await establish(caller, service)
+    with_one = calls_of_a_scrape()
+    for number in range(100):
+        await establish(caller, service, str(number))
+    assert calls_of_a_scrape() < with_one + 50

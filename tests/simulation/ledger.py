@@ -9,9 +9,10 @@ from tunnelplane.core.portable.endpoint import PortableEndpoint
 from tunnelplane.core.portable.outlet import PREFIX, PortableOutlet
 from tunnelplane.core.portable.stream import PortableStream
 from tunnelplane.gateway.memory import SESSION_BYTES, TUNNEL_BYTES, Memory
+from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.tunnel import State, Tunnel
 
-KINDS = {PortableBudget, PortableEndpoint, PortableOutlet, PortableStream, Memory, Tunnel}
+KINDS = {PortableBudget, PortableEndpoint, PortableOutlet, PortableStream, Memory, Session, Tunnel}
 
 
 def _holdings(found):
@@ -29,6 +30,9 @@ def _holdings(found):
     for memory in found[Memory]:
         for account in memory._streams:
             yield account.budget, SESSION_BYTES
+        for session in found[Session]:
+            if session.catalog and session.account in memory._streams:
+                yield session.account.budget, session.catalog.memory_bytes
     for tunnel in found[Tunnel]:
         if tunnel.state is not State.CLOSED:
             brokered = sum(leg.outbox.under_way for leg in tunnel._legs)

@@ -1,11 +1,9 @@
 """`tunnelplane gateway`."""
 
-import gc
 import sys
 from pathlib import Path
 
 import click
-import trio
 from msgspec.structs import replace
 
 from tunnelplane import logs
@@ -23,6 +21,7 @@ from tunnelplane.config.gateway import (
     with_environment,
 )
 from tunnelplane.config.values import parse_bool, variable
+from tunnelplane.gateway import collect_in_steps
 
 log = logs.get_logger(__name__)
 
@@ -90,12 +89,10 @@ def command(
             lifecycle.on_drain = managed.gateway.drain
             lifecycle.on_reload = reload
             managed.shut_down = shut_down if stop_exits else None
-            # Objects made at start-up are never freed, so the garbage collector can skip them.
-            gc.freeze()
             lifecycle.ready()
             # While a thread reads a long file, Trio waits this long after each system call.
             sys.setswitchinterval(0.0005)
-            await trio.sleep_forever()
+            await collect_in_steps(lambda: managed.gateway.memory.used)
 
     run(serve)
 

@@ -1,5 +1,6 @@
 """The memory that each caller's queues may hold, and what happens past it."""
 
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from operator import itemgetter
@@ -68,7 +69,9 @@ class CallerBudget:
 
     def __init__(self, pump: Pump, limit: int, parent: Budget | None = None) -> None:
         self.limit = limit
-        self.budget = pump.open_budget(limit, self._shed, parent)
+        # A cycle would leave each caller who has gone to the garbage collector.
+        alive = weakref.ref(self)
+        self.budget = pump.open_budget(limit, lambda: _shed(alive()), parent)
         self.holders: set[Holder] = set()
         self._reserved = 0
         self._shedding = Shedding()
@@ -107,12 +110,17 @@ class CallerBudget:
     def give_way(self, target: int, close: closes.Close) -> None:
         reset_largest(self.holders, lambda: self.excess() <= target, close)
 
-    def _shed(self) -> None:
+    def shed(self) -> None:
         self._shedding.run(self.excess, self.limit, self._give_way)
 
     def _give_way(self, target: int) -> None:
         cause = f"caller memory budget of {self.limit // MIB} MiB exceeded"
         self.give_way(target, closes.over_quota(cause, _REMEDY))
+
+
+def _shed(budget: CallerBudget | None) -> None:
+    if budget is not None:
+        budget.shed()
 
 
 class Budgets:

@@ -391,6 +391,9 @@ class Stream(Protocol):
 
         That is what `send` has queued, a message that has begun to leave, the whole size of one
         that has begun to arrive, and those that wait for the handler.
+
+        The budget just below the topmost stands for a key. The links that carry only that key
+        share one turn.
         """
 
     def silence(self) -> float:

@@ -30,13 +30,16 @@ class Shares(Generic[_T]):
             del self._held[holder]
         self._move(holder, len(slots) + 1, len(slots))
 
+    def count(self, holder: str) -> int:
+        return len(self._held.get(holder, ()))
+
     def largest(self) -> str:
         """A holder of the most slots. There must be one."""
         return next(reversed(self._by_count[self._most]))
 
     def yielding_to(self, newcomer: str) -> str | None:
         """Who gives up a slot. It keeps at least the newcomer's share, so none moves back."""
-        return self.largest() if self._most > len(self._held.get(newcomer, ())) + 1 else None
+        return self.largest() if self._most > self.count(newcomer) + 1 else None
 
     def newest_first(self, holder: str) -> Iterator[_T]:
         return reversed(self._held[holder])

@@ -12,14 +12,15 @@ from tunnelplane.core.floods import Allowance
 from tunnelplane.gateway.balancing.directory import Directory
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.listing import Listing
+from tunnelplane.gateway.memory import Memory
 from tunnelplane.gateway.policy import Refused
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
-from tunnelplane.wire.catalog import accept_catalog, why_too_large
-from tunnelplane.wire.limits import MAX_ID_BYTES
+from tunnelplane.wire.catalog import Catalog, accept_catalog, why_too_large
+from tunnelplane.wire.limits import KIB, MAX_ID_BYTES
 
 log = get_logger(__name__)
 
@@ -28,7 +29,13 @@ CATALOG_BURST: Final = 20
 CATALOGS_PER_SECOND: Final = 10
 QUESTION_BURST: Final = 100
 QUESTIONS_PER_SECOND: Final = 5
+MAX_QUESTION_BYTES: Final = 4 * KIB
+# With its task.
+_WAITING_QUESTION_BYTES: Final = 4 * MAX_QUESTION_BYTES
 
+_TOO_LARGE: Final = closes.error(
+    f"the question is larger than {MAX_QUESTION_BYTES} bytes", "send fewer or shorter fields"
+)
 _TOO_FAST: Final = closes.over_quota(
     f"more than {QUESTIONS_PER_SECOND} questions a second about services", "ask less often"
 )
@@ -42,8 +49,7 @@ class _Rates:
     questions: Allowance = field(
         default_factory=lambda: Allowance(QUESTION_BURST, QUESTIONS_PER_SECOND)
     )
-    # A session's questions are answered one at a time.
-    answering: trio.Lock = field(default_factory=trio.Lock)
+    unanswered: int = 0
 
 
 @dataclass(eq=False)
@@ -54,10 +60,11 @@ class Catalogs:
     _registry: Registry
     _directory: Directory
     _sessions: SessionTable
+    _memory: Memory
 
     def __post_init__(self) -> None:
         self._rates = WeakKeyDictionary[Session, _Rates]()
-        self._delayed: dict[Session, pb.Catalog] = {}
+        self._delayed: dict[Session, Catalog | None] = {}
         self._throttle = Throttle(burst=5)
 
     def take(self, session: Session, message: pb.Catalog) -> None:
@@ -66,23 +73,34 @@ class Catalogs:
             fields = {"identity": session.topic, "cause": cause, "remedy": remedy}
             self._throttle(log.warning, "catalog refused", **fields)
             message = pb.Catalog()
+        catalog = accept_catalog(message)
         if session in self._delayed or not self._rates_of(session).catalogs.take(
             trio.current_time()
         ):
-            self._delayed[session] = message
+            self._delayed[session] = catalog
+            self._memory.charge_catalogs(session.account, session.catalog, catalog)
         else:
-            self._sessions.set_catalog(session, accept_catalog(message))
+            self._apply(session, catalog)
 
     def tick(self) -> None:
         delayed, self._delayed = self._delayed, {}
-        for session, message in delayed.items():
-            self._sessions.set_catalog(session, accept_catalog(message))
+        for session, catalog in delayed.items():
+            self._apply(session, catalog)
 
-    def answer(self, session: Session, request: pb.ListServicesRequest) -> None:
+    def _apply(self, session: Session, catalog: Catalog | None) -> None:
+        if not session.ended:
+            self._sessions.set_catalog(session, catalog)
+            self._memory.charge_catalogs(session.account, catalog)
+
+    def answer(self, session: Session, request: pb.ListServicesRequest, size: int) -> None:
+        """`size` is that of the whole message, which `request` keeps in memory."""
         rates = self._rates_of(session)
-        waiting = rates.answering.statistics().tasks_waiting
-        if waiting < QUESTION_BURST and rates.questions.take(trio.current_time()):
-            session.start_soon(self._answer, session, request, rates.answering)
+        if size > MAX_QUESTION_BYTES:
+            _send(session, request, pb.ListServicesResponse(refusal=_TOO_LARGE.to_message("")))
+        elif rates.unanswered < QUESTION_BURST and rates.questions.take(trio.current_time()):
+            rates.unanswered += 1
+            session.account.budget.charge(_WAITING_QUESTION_BYTES)
+            session.start_soon(self._answer_in_turn, session, request, rates)
         else:
             _send(session, request, pb.ListServicesResponse(refusal=_TOO_FAST.to_message("")))
 
@@ -91,20 +109,27 @@ class Catalogs:
             rates = self._rates[session] = _Rates()
         return rates
 
-    async def _answer(
-        self, session: Session, request: pb.ListServicesRequest, turn: trio.Lock
+    async def _answer_in_turn(
+        self, session: Session, request: pb.ListServicesRequest, rates: _Rates
     ) -> None:
-        async with turn:
-            if session.ended:
-                return
-            try:
-                response = await self._list(session, request)
-            except Refused as refusal:
-                response = pb.ListServicesResponse(refusal=refusal.close.to_message(""))
-            except RegistryUnavailable as error:
-                close = closes.unavailable(error.cause, error.remedy)
-                response = pb.ListServicesResponse(refusal=close.to_message(""))
-            _send(session, request, response)
+        try:
+            async with session.account.identity.key.listing:
+                if not session.ended:
+                    _send(session, request, await self._answer(session, request))
+        finally:
+            rates.unanswered -= 1
+            session.account.budget.charge(-_WAITING_QUESTION_BYTES)
+
+    async def _answer(
+        self, session: Session, request: pb.ListServicesRequest
+    ) -> pb.ListServicesResponse:
+        try:
+            return await self._list(session, request)
+        except Refused as refusal:
+            close = refusal.close
+        except RegistryUnavailable as error:
+            close = closes.unavailable(error.cause, error.remedy)
+        return pb.ListServicesResponse(refusal=close.to_message(""))
 
     async def _list(
         self, session: Session, request: pb.ListServicesRequest

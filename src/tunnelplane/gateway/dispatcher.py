@@ -77,7 +77,7 @@ class Dispatcher:
             elif kind == "catalog":
                 self._catalogs.take(session, message.catalog)
             elif kind == "list_services_request":
-                self._catalogs.answer(session, message.list_services_request)
+                self._catalogs.answer(session, message.list_services_request, len(item))
             else:
                 self._messages.take(session, kind, message, item)
         finally:

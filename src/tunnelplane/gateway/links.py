@@ -175,6 +175,9 @@ class ClientLink:
                     links.all.discard(self)
         except Exception:
             log.exception("a link has failed", peer=self.peer)
+        else:
+            # Without this cycle, it is freed at once and not in a pause of the garbage collector.
+            del self._link
 
     def _on_stream(self, stream: Stream, headers: Headers) -> StreamHandler:
         return self.links.on_stream(self, stream, headers)

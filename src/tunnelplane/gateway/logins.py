@@ -292,6 +292,7 @@ class Login:
         session = Session(
             self._link, self._stream, principal, init, nursery, sessions.remove, account, self._peer
         )
+        self._logins.memory.charge_catalogs(account, session.catalog)
         sessions.add(session)
         self._link.add_session(extended=session.extended)
         self._logins.reporter.report_session(session)
@@ -347,15 +348,18 @@ class Login:
             raise LoginRefused(Code.RESOURCE_EXHAUSTED, cause, "raise quotas.max_connections")
 
     async def _catch_up(self, session: Session) -> None:
-        deadline = time.perf_counter() + TURN_SECONDS
+        self._replay_some(session)
         while self._backlog and not session.ended:
-            self._dispatch(session, self._backlog.popleft())
-            if time.perf_counter() > deadline:
-                await trio.lowlevel.checkpoint()
-                deadline = time.perf_counter() + TURN_SECONDS
+            async with session.account.identity.key.working:
+                self._replay_some(session)
         self._backlog.clear()
         self._session, self._init = session, pb.InitConnection()
         session.replaying = False
         self._stream.admit()
         if self._end is not None:
             self.on_end(*self._end)
+
+    def _replay_some(self, session: Session) -> None:
+        deadline = time.perf_counter() + TURN_SECONDS
+        while self._backlog and not session.ended and time.perf_counter() < deadline:
+            self._dispatch(session, self._backlog.popleft())

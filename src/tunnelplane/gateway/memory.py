@@ -12,6 +12,7 @@ from tunnelplane.core.pump import Budget, Pump, Stream
 from tunnelplane.gateway.heap import Heap
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.wire import closes
+from tunnelplane.wire.catalog import Catalog
 from tunnelplane.wire.closes import Close
 from tunnelplane.wire.limits import KIB, MAX_FRAME_BYTES, MIB
 
@@ -47,21 +48,27 @@ class StreamAccount:
         self.identity = identity
         self.budget = budget
         self.was_reset = False
+        # What it is charged that no reading would free.
+        self.fixed = 0
         self._stream = stream
-        self._on_reset = on_reset
+        self._on_reset: Callable[[Close], None] | None = on_reset
         self._arriving = (0, 0)
         stream.charge_to(budget)
 
     @property
     def queued(self) -> int:
-        return 0 if self.was_reset else self.budget.used - SESSION_BYTES
+        return 0 if self.was_reset else self.budget.used - self.fixed
 
     def reset(self, close: Close) -> None:
         """A status would wait behind all that the client has not read, so it gets none."""
-        if not self.was_reset:
+        if self._on_reset and not self.was_reset:
             self.was_reset = True
             self._stream.reset()
             self._on_reset(close)
+
+    def close(self) -> None:
+        """Let go of its login, so that both are freed without the garbage collector."""
+        self._on_reset = None
 
     def check_progress(self) -> None:
         (number_before, missing_before), self._arriving = self._arriving, self._stream.arriving()
@@ -78,6 +85,9 @@ class Key:
         self.name = name
         self.budget = budget
         self.identities: dict[str, Identity] = {}
+        # Each task gets every turn of Trio, so a key's sessions do long work one at a time.
+        self.working = trio.Lock()
+        self.listing = trio.Lock()
 
 
 class Identity(CallerBudget):
@@ -119,7 +129,7 @@ class Memory:
         self._streams: set[StreamAccount] = set()
         # Those whose login has ended, and whose last messages have yet to leave.
         self._closing: list[StreamAccount] = []
-        self._tunnels = 0
+        self._tunnels = self._fixed = 0
         self._next_check = trio.current_time() + MESSAGE_SECONDS
         self._heap = Heap()
         self._throttle = Throttle(interval=10)
@@ -134,7 +144,7 @@ class Memory:
     @property
     def queued(self) -> int:
         """What is used beyond the fixed costs."""
-        return self.used - self._tunnels * TUNNEL_BYTES - len(self._streams) * SESSION_BYTES
+        return self.used - self._tunnels * TUNNEL_BYTES - self._fixed
 
     def configure(self, quotas: Quotas) -> None:
         self._quotas, self._ceiling = quotas, quotas.memory_ceiling
@@ -148,11 +158,21 @@ class Memory:
     ) -> StreamAccount:
         identity = self._identity(key, topic)
         budget = self._pump.open_budget(_NO_LIMIT, _never, identity.budget)
-        budget.charge(SESSION_BYTES)
         account = StreamAccount(identity, budget, stream, on_reset)
+        self._set_fixed(account, SESSION_BYTES)
         identity.streams.add(account)
         self._streams.add(account)
         return account
+
+    def charge_catalogs(self, account: StreamAccount, *catalogs: Catalog | None) -> None:
+        """These replace those that the stream was charged for."""
+        size = sum(catalog.memory_bytes for catalog in catalogs if catalog)
+        self._set_fixed(account, SESSION_BYTES + size)
+
+    def _set_fixed(self, account: StreamAccount, size: int) -> None:
+        account.budget.charge(size - account.fixed)
+        self._fixed += size - account.fixed
+        account.fixed = size
 
     def close_stream(self, account: StreamAccount) -> None:
         self._closing.append(account)
@@ -184,10 +204,11 @@ class Memory:
     def tick(self) -> None:
         closing, self._closing = self._closing, []
         for account in closing:
-            if account.budget.used > SESSION_BYTES:
+            if account.budget.used > account.fixed:
                 self._closing.append(account)
                 continue
-            account.budget.charge(-SESSION_BYTES)
+            self._set_fixed(account, 0)
+            account.close()
             self._streams.remove(account)
             account.identity.streams.remove(account)
             self._forget_if_empty(account.identity)

@@ -121,7 +121,7 @@ class Gateway:
 
         self.legs = LegTable(id, broker, router)
         self.legs.set_bypass(config.quotas.proxy.local_bypass_enabled)
-        self.sessions = sessions = SessionTable(id, registry, calls)
+        self.sessions = sessions = SessionTable(id, registry, calls, balancer.directory.forget)
         self.memory = memory = Memory(pump, config.quotas)
         self.tunnels = tunnels = TunnelTable(
             in_force, self.legs, memory, balancer, metrics, reporter, sessions
@@ -135,7 +135,7 @@ class Gateway:
         router.on(Open, opener.take_remote_open)
         router.on(SessionMessage, messages.deliver)
         router.on(Undelivered, messages.report_undelivered)
-        self._catalogs = Catalogs(in_force, registry, balancer.directory, sessions)
+        self._catalogs = Catalogs(in_force, registry, balancer.directory, sessions, memory)
         self._verifier = Verifier(() if dev else config.issuers)
         self._tokens = tokens = TokenSessions(in_force, self._verifier, reporter)
         dispatcher = Dispatcher(broker, sessions, opener, messages, self._catalogs, metrics, tokens)

@@ -13,6 +13,7 @@ from tunnelplane.gateway.heartbeat import Heartbeat
 from tunnelplane.gateway.links import ClientLink
 from tunnelplane.gateway.memory import StreamAccount
 from tunnelplane.gateway.policy import Principal
+from tunnelplane.gateway.slices import for_each
 from tunnelplane.gateway.views import BackendView, SessionView
 from tunnelplane.logs import get_logger
 from tunnelplane.wire import closes
@@ -25,6 +26,8 @@ from tunnelplane.wire.limits import EXTENSION_URI, MAX_ID_BYTES
 
 log = get_logger(__name__)
 
+# The other tunnels of a session that has ended follow, between other work.
+_ENDED_AT_ONCE: Final = 256
 _UNKNOWN_TUNNEL: Final = closes.reset("tunnel pin expired or unknown")
 
 
@@ -183,17 +186,30 @@ class Session:
             return
         self.ended = True
         self._on_end(self)
-        for id, tunnel in list(self._tunnels.items()):
-            try:
-                tunnel.on_session_end(id)
-            except Exception:
-                self.link.links.metrics.faults.contain(tunnel.reset, GATEWAY_FAILED)
+        tunnels = list(self._tunnels.items())
+        for each in tunnels[:_ENDED_AT_ONCE]:
+            self._end_tunnel(each)
+        if rest := tunnels[_ENDED_AT_ONCE:]:
+            self.start_soon(self._end_tunnels, rest)
         self.stream.finish(status.to_trailers())
         self.done.set()
         if self.heartbeat:
             self.heartbeat.wake()
         cause = status.message or "the client left"
         log.info("session ended", identity=self.topic, session=self.id, cause=cause)
+
+    async def _end_tunnels(self, tunnels: list[tuple[str, SessionTunnel]]) -> None:
+        with trio.CancelScope(shield=True):
+            async with self.account.identity.key.working:
+                await for_each(tunnels, self._end_tunnel)
+
+    def _end_tunnel(self, named: tuple[str, SessionTunnel]) -> None:
+        id, tunnel = named
+        try:
+            if self.find(id) is tunnel:
+                tunnel.on_session_end(id)
+        except Exception:
+            self.link.links.metrics.faults.contain(tunnel.reset, GATEWAY_FAILED)
 
 
 def has_extension(init: pb.InitConnection) -> bool:

@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 from typing import Final, NamedTuple
@@ -38,6 +38,8 @@ _NEW_KEY: Final = "this process has logged in with a new key"
 _MIN_SECRET_BYTES: Final = 16
 # For this long after a service's session has failed or been sent away, it is expected back.
 RETURN_SECONDS: Final = 5.0
+# Of different catalogs, for one scrape or status. The services with most are left out.
+MAX_BACKENDS_COUNTED: Final = 10_000
 
 
 class _SessionId(NamedTuple):
@@ -50,7 +52,14 @@ _PROBE: Final = Call("probe", _SessionId, bool)
 class SessionTable:
     """The sessions of one gateway, by id and by service, kept in step with the registry."""
 
-    def __init__(self, gateway_id: str, registry: Registry, calls: Calls) -> None:
+    def __init__(
+        self,
+        gateway_id: str,
+        registry: Registry,
+        calls: Calls,
+        on_catalog_gone: Callable[[str], None],
+    ) -> None:
+        self._on_catalog_gone = on_catalog_gone
         self._gateway_id = gateway_id
         self._registry = registry
         self._calls = calls
@@ -84,9 +93,16 @@ class SessionTable:
 
     def backend_health(self) -> list[ServiceView]:
         """Each service with its `backends` alone, from the instances that take new tunnels."""
-        parts = []
-        for service, instances in self._by_service.items():
-            for catalog, count in Counter(instances.values()).items():
+        parts, left = [], MAX_BACKENDS_COUNTED
+        counted = {name: Counter(each.values()) for name, each in self._by_service.items()}
+        sizes = {
+            name: sum(len(catalog.message.backends) for catalog in catalogs if catalog)
+            for name, catalogs in counted.items()
+        }
+        for service in sorted(sizes, key=sizes.__getitem__):
+            if (left := left - sizes[service]) < 0:
+                break
+            for catalog, count in counted[service].items():
                 backends = [
                     BackendHealth(
                         *(each.name, each.kind, each.protocol),
@@ -116,6 +132,7 @@ class SessionTable:
         if catalog is session.catalog:
             return
         session.catalog = catalog
+        self._on_catalog_gone(service_of(session.topic))
         if self._listed.get(session.topic) is session:
             self._by_service[service_of(session.topic)].put(session.topic, catalog)
         self._registry.set_catalog(session.topic, session.id, catalog.encoded if catalog else b"")
@@ -124,6 +141,8 @@ class SessionTable:
         del self._by_id[session.id]
         self._by_key.remove(session.principal.key_name, session)
         self._unlist(session)
+        if session.catalog:
+            self._on_catalog_gone(service_of(session.topic))
         if not session.left_in_order and not session.draining:
             self.expect(session)
         self.unlock_identity(session.principal)

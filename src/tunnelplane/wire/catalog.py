@@ -1,8 +1,8 @@
 """A terminator's catalog, and the rules by which a hint picks one of its backends."""
 
 import re
-from functools import lru_cache
 from typing import Final, NamedTuple
+from weakref import WeakValueDictionary
 
 from tunnelplane.wire import closes, globs
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -76,6 +76,8 @@ class Catalog:
         hints = [hint for each in message.backends for hint in each.hints]
         self._hint_count = len(hints)
         self._wildcard_size = sum(len(hint) for hint in hints if not is_literal(hint))
+        # A bound on the memory that it takes, encoded, parsed and as Python's objects.
+        self.memory_bytes = 4 * len(self.encoded) + 640 * len(self._backends) + 128 * len(hints)
 
     def work_to_match(self, hint: str) -> int:
         """A bound on the steps that `offer` takes."""
@@ -128,7 +130,13 @@ def accept_catalog(message: pb.Catalog) -> Catalog | None:
 
 
 # The instances of a service mostly have the same catalog, and so they share one object.
-@lru_cache(maxsize=256)
+_in_use: Final = WeakValueDictionary[bytes, Catalog]()
+
+
 def decode_catalog(encoded: bytes) -> Catalog | None:
     """For one that a gateway has accepted."""
-    return Catalog(pb.Catalog.FromString(encoded)) if encoded else None
+    if not encoded:
+        return None
+    if (catalog := _in_use.get(encoded)) is None:
+        catalog = _in_use[encoded] = Catalog(pb.Catalog.FromString(encoded))
+    return catalog

@@ -1,12 +1,14 @@
 """The terminator's limits and its base dialect, with the whole path in one Trio run."""
 
 import contextlib
+import threading
 
 import pytest
 import trio
 
 from testbed import web
 from testbed.in_process import open_plane
+from testbed.processes import PATIENCE
 from testbed.sockets import MIB, Backend, assert_same, noise
 from tunnelplane.backends.http import pool, terminator
 from tunnelplane.backends.http.slots import RequestSlots
@@ -145,3 +147,23 @@ async def test_a_base_caller_gets_no_head_for_a_response_that_is_cut(tmp_path, m
         call = await start_request(caller, template, make_head("GET", "/", []), b"")
         with contextlib.closing(call), pytest.raises(ProxyError, match="before its response was"):
             await call.response()
+
+
+async def test_requests_past_a_keys_unpaced_number_are_all_served(tmp_path, monkeypatch):
+    def answer(sock):
+        web.read_head(sock)
+        all_here.wait(PATIENCE)
+        sock.sendall(b"HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n")
+
+    async def ask():
+        assert (await request(caller, "GET", "sv::app")).status == 204
+
+    monkeypatch.setattr(terminator, "UNPACED_REQUESTS", 1)
+    all_here = threading.Barrier(8)
+    with Backend(answer) as backend:
+        async with open_plane(tmp_path, "portable") as plane:
+            await plane.expose("app", web.url_of(backend))
+            caller = await plane.connect("ag::default::app::a")
+            async with trio.open_nursery() as nursery:
+                for _ in range(all_here.parties):
+                    nursery.start_soon(ask)

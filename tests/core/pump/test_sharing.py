@@ -97,3 +97,26 @@ async def test_slow_messages_keep_neither_another_link_nor_other_tasks_waiting(r
             assert len(handled) - before < 15
     assert handled.index("good") < start + 15
     assert sum(len(side.handler.messages) for side in busy) < 600
+
+
+@pytest.mark.parametrize("proxied", [False, True])
+async def test_a_key_gains_no_turns_by_having_many_links(rig, proxied):
+    """A link that carries another key too is not held back with that key's."""
+    total = rig.pump.open_budget(2**40, print)
+    keys = [rig.pump.open_budget(2**40, print, total) for _ in range(2)]
+    good, *busy = [await rig.raw() for _ in range(31)]
+    handled = []
+    for side in busy:
+        side.stream.charge_to(rig.pump.open_budget(2**40, print, keys[0]))
+        side.handler.react = lambda _: (time.sleep(floods.TURN_SECONDS), handled.append("busy"))
+    good.stream.charge_to(keys[not proxied])
+    if proxied:
+        await good.peer.write(opening(3))
+        await until(lambda: len(good.calls) == 2)
+        good.calls[1].stream.charge_to(keys[1])
+    good.handler.react = lambda _: (time.sleep(floods.TURN_SECONDS), handled.append("good"))
+    burst = frame(raw.DATA, 0, 1, prefixed(bytes(10)) * 10)
+    for side in (*busy, good):
+        await side.peer.write(burst)
+    await until(lambda: handled.count("good") == 10)
+    assert len(handled) - handled.index("good") < 100

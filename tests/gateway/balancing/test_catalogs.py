@@ -1,10 +1,14 @@
 """How catalogs steer opens, and what a caller may learn of them."""
 
+import weakref
+
 import pytest
+import trio
 
 from testbed.parts import eventually
 from tests.gateway.balancing.test_balancer import FIRST_A, Fleet
-from tunnelplane.gateway import catalogs, listing
+from tunnelplane.cluster.registries.memory import MemoryRegistry
+from tunnelplane.gateway import catalogs, listing, session_table
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.catalog import Catalog
 
@@ -177,3 +181,52 @@ async def test_questions_that_come_too_fast_are_refused(rig):
     answers = [await fleet.caller.expect("list_services_response") for _ in range(count)]
     refused = [each for each in answers if "ask less often" in each.refusal.detail]
     assert 0 < len(refused) <= count - catalogs.QUESTION_BURST
+
+
+async def test_a_question_that_is_padded_is_refused(rig):
+    _, fleet = await start(rig)
+    padding = {"resolved": {"workspace_scope": ["x" * 1000] * 5}}
+    fleet.caller.send(list_services_request={"authorization": padding})
+    assert "larger than" in (await fleet.caller.expect("list_services_response")).refusal.detail
+
+
+async def test_a_keys_questions_are_answered_one_at_a_time_and_charged_meanwhile(rig, monkeypatch):
+    node, fleet = await start(rig)
+    other, asked, answer = await node.connect("ag::prod::app::other"), [], trio.Event()
+
+    async def services(_):
+        asked.append(True)
+        await answer.wait()
+        return []
+
+    monkeypatch.setattr(MemoryRegistry, "services", services)
+    for caller in (fleet.caller, other):
+        caller.send(list_services_request={})
+        await caller.sync()
+    await eventually(lambda: asked)
+    assert len(asked) == 1 and node.gateway.memory.queued >= 2 * catalogs.MAX_QUESTION_BYTES
+    answer.set()
+    await other.expect("list_services_response")
+    await eventually(lambda: node.gateway.memory.queued == 0)
+
+
+async def test_a_catalog_is_charged_and_is_freed_with_its_instance(rig):
+    node, fleet = await start(rig)
+    memory, hints = node.gateway.memory, [f"db-{number}" for number in range(200)]
+    await join(fleet, node, "a", "db")
+    before = memory.used
+    await change(fleet, "a", *hints)
+    await ask(fleet.caller)
+    assert memory.used > before + 200 * 500
+    [kept] = [weakref.ref(each.catalog) for each in node.gateway.sessions if each.catalog]
+    await change(fleet, "a", "db")
+    await eventually(lambda: memory.used == before)
+    assert kept() is None
+
+
+async def test_a_scrape_leaves_out_the_service_with_most_backends(rig, monkeypatch):
+    monkeypatch.setattr(session_table, "MAX_BACKENDS_COUNTED", 3)
+    node, _ = await start(rig)
+    await node.connect("sv::large::1", catalog=catalog("a", "b", "c"))
+    await node.connect("sv::small::1", catalog=catalog("a"))
+    assert [each.name for each in node.gateway.sessions.backend_health()] == ["small"]

@@ -15,6 +15,9 @@ class RequestSlots:
     def __len__(self) -> int:
         return len(self._holders)
 
+    def held_by(self, key: str) -> int:
+        return self._by_key.count(key)
+
     def add(self, reply: Reply, key: str, caller: str) -> None:
         self._holders[reply] = key, caller
         self._by_key.add(key, reply)

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 log = get_logger(__name__)
 
 MAX_REQUESTS: Final = 4096
+# A key's further requests start one in each of Trio's turns, so that the link is read meanwhile.
+UNPACED_REQUESTS: Final = 256
 
 _STOPPED: Final = failure(Kind.SIDECAR_UNAVAILABLE, "the service stopped", "try again")
 _FULL: Final = closes.unavailable(
@@ -53,6 +55,7 @@ class HttpTerminator:
         self._on_idle = on_idle
         self.in_flight = 0
         self._slots = RequestSlots()
+        self._pacing = trio.Lock()
         self._middlewares = middlewares
         self._context = context
         self._origins: Sequence[Origin] = ()
@@ -88,7 +91,8 @@ class HttpTerminator:
         else:
             self.in_flight += 1
             self._slots.add(reply, key, caller)
-            self._nursery.start_soon(self._serve, request, reply)
+            paced = self._slots.held_by(key) > UNPACED_REQUESTS
+            self._nursery.start_soon(self._serve, request, reply, paced)
 
     def _make_room(self, key: str, caller: str) -> closes.Close | None:
         if len(self._slots) < MAX_REQUESTS:
@@ -100,9 +104,12 @@ class HttpTerminator:
         displaced.scope.cancel()
         return None
 
-    async def _serve(self, request: pb.ProxyHttpRequest, reply: Reply) -> None:
+    async def _serve(self, request: pb.ProxyHttpRequest, reply: Reply, paced: bool) -> None:
         chain_run, kind = None, ""
         try:
+            if paced:
+                await self._pacing.acquire()
+                self._pacing.release()
             origin, head = self._admit(request)
             body = reply if request.body_chunked else request.body
             if self._middlewares and self._middlewares.active:

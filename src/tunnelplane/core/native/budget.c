@@ -12,6 +12,12 @@ Budget *budget_new(Engine *engine, int64_t limit, Budget *parent) {
     return budget;
 }
 
+Budget *budget_key(Budget *budget) {
+    while (budget->parent && budget->parent->parent)
+        budget = budget->parent;
+    return budget->parent ? budget : NULL;
+}
+
 void budget_charge(Budget *budget, int64_t amount) {
     for (; budget; budget = budget->parent) {
         budget->used += amount;

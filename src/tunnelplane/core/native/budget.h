@@ -12,10 +12,13 @@ typedef struct Budget {
     int64_t retained; /* the part of `used` that is kept for resumes */
     GrowthAllowance growth;
     bool wake_waiting;
+    Place place; /* for the links of a key's budget */
 } Budget;
 
 /* `parent` may be NULL. */
 Budget *budget_new(Engine *engine, int64_t limit, Budget *parent);
+/* The budget of its key, which is just below the topmost. NULL for the topmost itself. */
+Budget *budget_key(Budget *budget);
 void budget_charge(Budget *budget, int64_t amount);
 /* These charge the difference between a queue's `size` and what it was last `charged`. */
 void budget_update(Budget *budget, size_t *charged, size_t size);

@@ -291,7 +291,6 @@ Engine *engine_new(void) {
     list_init(&engine->moved_routes);
     list_init(&engine->events.events);
     list_init(&engine->turns);
-    list_init(&engine->anonymous_turns);
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, watch_forks);
     engine->forks = forks;

@@ -82,11 +82,19 @@ typedef enum {
 /* This repeats core/floods.py. */
 #define TURN_SECONDS 0.001
 
-/* A queue of events. Each link has one, and the engine has one for all else. They are served in
- * turn, and those of anonymous links share a single turn. */
+/* One place among the engine's turns, which several queues may share. */
 typedef struct {
-    Node node; /* in one of the engine's lists, while it has events */
+    Node node;   /* in the engine's `turns`, while `queues` is not empty */
+    Node queues; /* those that have events; not initialized while `node` is unlisted */
+} Place;
+
+/* A queue of events. Each link has one, and the engine has one for all else. They are served in
+ * turn. Those of anonymous links share a single place, and so do those of one key's links. */
+typedef struct {
+    Node node; /* in `place`, while it has events */
     Node events;
+    Place own, *place;
+    Place *shared; /* used in place of `own`, or NULL */
     bool anonymous;
 } EventQueue;
 
@@ -108,6 +116,8 @@ typedef struct Event {
 /* `blob` holds `bytes`, or is NULL if they must be copied. */
 Event *event_post(EventKind kind, void *owner, Bytes bytes, Blob *blob);
 Event *event_post_to(EventQueue *queue, EventKind kind, void *owner, Bytes bytes, Blob *blob);
+/* Makes a queue wait in `place`, or in its own if that is NULL. */
+void event_queue_share(Engine *engine, EventQueue *queue, Place *place);
 /* Posts EVENT_WAKE, unless one waits already. */
 void event_wake(void *owner, bool *waiting);
 /* Asking for the next event says that the last has been handled. */
@@ -136,9 +146,9 @@ struct Engine {
     Node moved_routes; /* those that have passed a frame since Python last asked */
 
     EventQueue events;
-    Node turns, anonymous_turns; /* the queues that have events */
-    Node anonymous_place;        /* in `turns`, for all of `anonymous_turns` */
-    double turn_ends;            /* 0 between turns */
+    Node turns; /* the places that have events */
+    Place anonymous_place;
+    double turn_ends; /* 0 between turns */
     Event *current_event;
     bool events_signalled;
 

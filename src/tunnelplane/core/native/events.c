@@ -6,9 +6,30 @@
 static void wait_for_turn(Engine *engine, EventQueue *queue) {
     if (node_listed(&queue->node) || list_empty(&queue->events))
         return;
-    list_append(queue->anonymous ? &engine->anonymous_turns : &engine->turns, &queue->node);
-    if (queue->anonymous && !node_listed(&engine->anonymous_place))
-        list_append(&engine->turns, &engine->anonymous_place);
+    Place *place = queue->shared ? queue->shared : &queue->own;
+    queue->place = place = queue->anonymous ? &engine->anonymous_place : place;
+    if (!node_listed(&place->node)) {
+        list_init(&place->queues);
+        list_append(&engine->turns, &place->node);
+    }
+    list_append(&place->queues, &queue->node);
+}
+
+static void stop_waiting(Engine *engine, EventQueue *queue) {
+    if (!node_listed(&queue->node))
+        return;
+    node_remove(&queue->node);
+    if (list_empty(&queue->place->queues)) {
+        if (engine->turns.next == &queue->place->node)
+            engine->turn_ends = 0;
+        node_remove(&queue->place->node);
+    }
+}
+
+void event_queue_share(Engine *engine, EventQueue *queue, Place *place) {
+    stop_waiting(engine, queue);
+    queue->shared = place;
+    wait_for_turn(engine, queue);
 }
 
 Event *event_post_to(EventQueue *queue, EventKind kind, void *owner, Bytes bytes, Blob *blob) {
@@ -41,35 +62,35 @@ void event_wake(void *owner, bool *waiting) {
     }
 }
 
+static void rotate(Node *list) {
+    list_append(list, list_pop(list));
+}
+
 /* A turn is measured in time, since one event may cost a thousand times as much as another. */
 static EventQueue *choose_queue(Engine *engine) {
-    if (engine->turn_ends && engine->now >= engine->turn_ends && !list_empty(&engine->turns)) {
-        list_append(&engine->turns, list_pop(&engine->turns));
-        engine->turn_ends = 0;
-    }
-    if (engine->turns.next == &engine->anonymous_place && list_empty(&engine->anonymous_turns)) {
-        list_pop(&engine->turns);
-        engine->turn_ends = 0;
-    }
     if (list_empty(&engine->turns))
         return NULL;
+    Place *place = CONTAINER(engine->turns.next, Place, node);
+    if (engine->turn_ends && engine->now >= engine->turn_ends) {
+        if (place != &engine->anonymous_place)
+            rotate(&place->queues);
+        rotate(&engine->turns);
+        engine->turn_ends = 0;
+        place = CONTAINER(engine->turns.next, Place, node);
+    }
     if (!engine->turn_ends)
         engine->turn_ends = engine->now + TURN_SECONDS;
-    if (engine->turns.next != &engine->anonymous_place)
-        return CONTAINER(engine->turns.next, EventQueue, node);
+    EventQueue *queue = CONTAINER(place->queues.next, EventQueue, node);
     /* Anonymous links take one event each. */
-    EventQueue *queue = CONTAINER(list_pop(&engine->anonymous_turns), EventQueue, node);
-    wait_for_turn(engine, queue);
+    if (place == &engine->anonymous_place)
+        rotate(&place->queues);
     return queue;
 }
 
 static Event *take_event(Engine *engine, EventQueue *queue) {
     Node *node = queue ? list_pop(&queue->events) : NULL;
-    if (node && list_empty(&queue->events)) {
-        if (engine->turns.next == &queue->node)
-            engine->turn_ends = 0;
-        node_remove(&queue->node);
-    }
+    if (node && list_empty(&queue->events))
+        stop_waiting(engine, queue);
     return node ? CONTAINER(node, Event, node) : NULL;
 }
 

@@ -312,7 +312,10 @@ void link_admit(Link *link) {
         put_big_endian(put_big_endian(body, H2_MAX_FRAME_SIZE, 2), MAX_FRAME_BYTES, 4);
         link_send_frame(link, H2_SETTINGS, 0, 0, (Bytes){body, sizeof body});
     }
-    link->events.anonymous = false;
+    if (link->events.anonymous) {
+        link->events.anonymous = false;
+        event_queue_share(engine_of(link), &link->events, link->events.shared);
+    }
 }
 
 static void greet(Link *link) {
@@ -339,6 +342,7 @@ static void destroy(Object *object) {
     queue_clear(&link->parser.block);
     queue_clear(&link->parser.unparsed);
     X509_free(link->transport.peer_certificate);
+    object_release(link->key);
 }
 
 Link *link_new(Engine *engine, SSL_CTX *tls, const char *server_name, bool raw) {

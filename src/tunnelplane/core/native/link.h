@@ -117,6 +117,7 @@ typedef struct Link {
     double pinged_at;  /* 0 unless a ping is being timed */
     double round_trip; /* 0 unless Python has yet to take one */
     uint64_t pings, pings_heard; /* how many were sent, and how many before `heard_at` */
+    Object *key;                 /* the budget whose place `events` shares, or NULL */
     size_t backlog;              /* the bytes of the events that wait for Python */
 
     Node streams; /* in the order of their turns */

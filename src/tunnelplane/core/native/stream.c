@@ -55,9 +55,25 @@ void stream_update_charge(Stream *stream) {
     budget_update(stream->budget, &stream->charged, has_ended(stream) ? 0 : held);
 }
 
+/* A link that carries several keys may be a proxy's, and keeps a place of its own. */
+static void share_turns(Link *link, Budget *key) {
+    for (Node *node = link->streams.next; node != &link->streams; node = node->next) {
+        Budget *budget = CONTAINER(node, Stream, node)->budget;
+        if (budget && budget_key(budget) != key)
+            key = NULL;
+    }
+    if ((Object *)key != link->key) {
+        event_queue_share(link->object.engine, &link->events, key ? &key->place : NULL);
+        object_release(link->key);
+        link->key = key ? object_retain(key) : NULL;
+    }
+}
+
 void stream_charge_to(Stream *stream, Budget *budget) {
-    if (!stream->budget)
+    if (!stream->budget) {
         stream->budget = object_retain(budget);
+        share_turns(stream->link, budget_key(budget));
+    }
     stream_update_charge(stream);
 }
 

@@ -28,6 +28,11 @@ class PortableBudget:
     def unreserved(self) -> int:
         return self.growth.unreserved
 
+    @property
+    def key(self) -> "PortableBudget | None":
+        """The budget of its key, which is just below the topmost."""
+        return self._parent and (self._parent.key or self)
+
     def reserve(self, amount: int) -> None:
         self.growth.unreserved -= amount
 

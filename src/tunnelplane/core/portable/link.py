@@ -51,6 +51,8 @@ class PortableLink:
         self.is_server = on_stream is not None
         self.http2 = Http2(client=not self.is_server, raw=raw)
         self.pace = Pace()
+        # What it shares its turn by, if it does.
+        self.key: object = None
         self._stream_type = RawStream if raw else PortableStream
         self._checks_headers = self.is_server and not raw
         self._raw = raw
@@ -195,7 +197,7 @@ class PortableLink:
                 self._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, self.pace.turn)
 
     def _on_readable(self) -> bool:
-        if not self.http2.anonymous:
+        if not (self.http2.anonymous or self.key in self.scheduler.turns):
             self.call(self._serve)
             if self._work is None:
                 return True
@@ -204,7 +206,8 @@ class PortableLink:
 
     def _wait_for_turn(self) -> None:
         scheduler = self.scheduler
-        (scheduler.anonymous_turns if self.http2.anonymous else scheduler.turns).add(self._on_turn)
+        turns = scheduler.anonymous_turns if self.http2.anonymous else scheduler.turns
+        turns.add(self.key or self, self._on_turn)
 
     def _on_turn(self) -> None:
         if self._end is None:

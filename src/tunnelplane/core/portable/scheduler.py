@@ -3,7 +3,7 @@
 import selectors
 import socket
 import time
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
@@ -50,14 +50,17 @@ class Batch:
 
 
 class Turns:
-    """Callbacks that run in order, for about TURN_SECONDS in each of Trio's turns."""
+    """Callbacks that run for about TURN_SECONDS in each of Trio's turns, their owners in turn."""
 
     def __init__(self) -> None:
-        self._callbacks: deque[Callable[[], None]] = deque()
+        self._callbacks: OrderedDict[object, deque[Callable[[], None]]] = OrderedDict()
         self._idle = trio.lowlevel.ParkingLot()
 
-    def add(self, callback: Callable[[], None]) -> None:
-        self._callbacks.append(callback)
+    def __contains__(self, owner: object) -> bool:
+        return owner in self._callbacks
+
+    def add(self, owner: object, callback: Callable[[], None]) -> None:
+        self._callbacks.setdefault(owner, deque()).append(callback)
         self._idle.unpark()
 
     async def run(self) -> None:
@@ -65,7 +68,11 @@ class Turns:
             await (trio.lowlevel.checkpoint() if self._callbacks else self._idle.park())
             deadline = time.perf_counter() + TURN_SECONDS
             while self._callbacks and time.perf_counter() < deadline:
-                call_logged(self._callbacks.popleft())
+                owner, waiting = self._callbacks.popitem(last=False)
+                callback = waiting.popleft()
+                if waiting:
+                    self._callbacks[owner] = waiting
+                call_logged(callback)
 
 
 class Scheduler:

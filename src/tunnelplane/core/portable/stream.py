@@ -54,6 +54,7 @@ class OwningLink(Protocol):
     http2: Http2
     pace: Pace
     is_server: bool
+    key: object
     streams: dict[int, "PortableStream"]
 
     def stop(self, fault: LinkFault, detail: str, goaway: int | None = None) -> None: ...
@@ -78,7 +79,7 @@ class PortableStream:
         self.acking: dict[PortableOutlet, None] = {}
         self.turns = SendTurns()
         self.pace = link.pace
-        self._budget: Budget | None = None
+        self._budget: PortableBudget | None = None
         self._charged = 0
         # The size of the half-received message with its prefix, or 0.
         self._awaited = self._messages_received = 0
@@ -145,7 +146,11 @@ class PortableStream:
         self.abort(None)
 
     def charge_to(self, budget: Budget) -> None:
+        assert isinstance(budget, PortableBudget)
         self._budget = self._budget or budget
+        # A link that carries several keys may be a proxy's, and keeps a turn of its own.
+        keys = {each._budget.key for each in self.link.streams.values() if each._budget}
+        self.link.key = keys.pop() if len(keys) == 1 else None
         self._update_charge()
 
     def silence(self) -> float:

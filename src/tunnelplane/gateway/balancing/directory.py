@@ -36,6 +36,10 @@ class Directory:
                 del self._last[next(iter(self._last))]
         return instances
 
+    def forget(self, service: str) -> None:
+        """Let go of its catalogs, since nobody is charged for one that has been replaced."""
+        self._last.pop(service, None)
+
     async def instance(self, topic: str) -> Instances:
         """That one alone, if it is connected."""
         holder = await self._registry.locate(topic)

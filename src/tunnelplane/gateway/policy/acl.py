@@ -19,6 +19,7 @@ SEND_LEVEL = ACCESS_LEVELS["write"]
 _CACHED_CALLERS: Final = 16_384
 # In instances. An entry's key, with its hint, counts as several more.
 _CACHED_INSTANCES: Final = 100_000
+_BYTES_PER_INSTANCE: Final = 128
 _KEY_WEIGHT: Final = 100
 
 # Rules by their place in the file, which is also the order of a scope's patterns.
@@ -74,7 +75,10 @@ class Acl:
         if len(allowed) == len(instances):
             return self._narrowed.put(key, instances, _KEY_WEIGHT)
         narrowed = Instances({topic: instances[topic] for topic in allowed})
-        return self._narrowed.put(key, narrowed, _KEY_WEIGHT + len(allowed))
+        # It keeps their catalogs, even once the instances have left.
+        kept = sum(catalog.memory_bytes for catalog in set(narrowed.values()) if catalog)
+        weight = _KEY_WEIGHT + len(allowed) + kept // _BYTES_PER_INSTANCE
+        return self._narrowed.put(key, narrowed, weight)
 
     def decide(self, caller: Topic, target: str, action: Action) -> tuple[int, Scope | None]:
         """The caller's access level, and the scope that is left to check. Raises Refused."""
