@@ -5,6 +5,7 @@ PYTEST_ARGS ?=
 BENCH_ARGS ?=
 SOAK_ARGS ?=
 FUZZ_ARGS ?=
+HOSTILE_ARGS ?=
 
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
@@ -23,7 +24,7 @@ SANITIZED := build/sanitized
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
 
 .PHONY: demo test test-quick coverage test-sanitized lint bench bench-bypass soak fuzz cluster \
-	dashboard proto native releases wheel test-wheel
+	hostile dashboard proto native releases wheel test-wheel
 .NOTPARALLEL:
 # Many containers set this, and every process would then compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -86,6 +87,10 @@ bench: native releases
 soak: native
 	$(PACKAGES) bench
 	$(BIN)/python -m bench.soak $(SOAK_ARGS)
+
+hostile: native
+	$(PACKAGES) bench
+	$(BIN)/python -m bench.hostile $(HOSTILE_ARGS)
 
 bench-bypass: native
 	$(PACKAGES) cluster

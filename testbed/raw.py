@@ -112,11 +112,14 @@ class RawLink(contextlib.AbstractContextManager):
                 self.step()
         return self.status
 
+    def read_frame(self):
+        """The next frame's kind, flags, stream and payload."""
+        head = self._read(9)
+        return *struct.unpack(">BBI", head[3:]), self._read(int.from_bytes(head[:3]))
+
     def step(self):
         """Read one frame and act on it."""
-        head = self._read(9)
-        kind, flags, stream = struct.unpack(">BBI", head[3:])
-        payload = self._read(int.from_bytes(head[:3]))
+        kind, flags, stream, payload = self.read_frame()
         if kind == DATA and payload:
             self._take_data(payload)
         elif kind == WINDOW_UPDATE and stream in self._windows:

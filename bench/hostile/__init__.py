@@ -1,0 +1,1 @@
+"""Abusive clients against one gateway, and what a bystander sees meanwhile."""
