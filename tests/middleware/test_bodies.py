@@ -8,7 +8,7 @@ import trio
 import trio.testing
 
 from tests.middleware.rig import Stream, entry, fields, open_rig, plugin, read_all, send_through
-from tunnelplane.middleware import Result
+from tunnelplane.middleware import Result, capacity
 from tunnelplane.wire.http.errors import ProxyError
 from tunnelplane.wire.http.messages import ResponseHead
 from tunnelplane.wire.limits import MIB
@@ -155,7 +155,10 @@ async def test_decoding_stops_at_the_limit(clock):
     assert (seen[0].body, seen[0].truncated) == (bytes(2000), True)
 
 
-async def test_captures_reserve_their_cap_and_nobody_waits_for_the_budget(clock):
+async def test_captures_reserve_what_has_arrived_and_nobody_waits_for_the_budget(
+    clock, monkeypatch
+):
+    monkeypatch.setattr(capacity, "BUDGET_BYTES", 32)
     seen = []
     async with (
         open_rig(
@@ -167,11 +170,11 @@ async def test_captures_reserve_their_cap_and_nobody_waits_for_the_budget(clock)
         for _ in range(32):
             nursery.start_soon(lambda: rig.send(Stream(b"x", stall=True), host="a"))
         await trio.testing.wait_all_tasks_blocked()
-        assert rig.shared.budget.used == 256 * MIB
+        assert rig.shared.budget.used == 32
         assert (await rig.send(Stream(TEXT), host="a")).body == TEXT
         assert seen[0].bypass == "capture_budget_exhausted"
-        assert (await rig.send(b"x", {"Content-Encoding": "gzip"}, host="a")).status == 403
-        assert (await rig.send(b"x", host="b")).status == 403
+        assert (await rig.send(b"x", {"Content-Encoding": "gzip"}, host="a")).status == 503
+        assert (await rig.send(b"x", host="b")).status == 503
         nursery.cancel_scope.cancel()
 
 

@@ -281,16 +281,17 @@ async def test_a_request_finishes_on_its_old_chain_which_then_closes(clock):
     assert closed == ["new ran", "old ran", "old", "new"]
 
 
-async def test_an_old_chain_closes_after_a_minute_whatever_still_runs(clock):
+async def test_an_old_chain_waits_for_its_last_request_however_long(clock):
     closed = []
     async with open_rig(closing(closed, "old")) as rig:
         under_way = rig.begin()
         await rig.middlewares.load([], MiddlewareSettings())
         await trio.testing.wait_all_tasks_blocked()
-        clock.jump(60)
-        await until(lambda: closed)
+        clock.jump(3600)
+        await trio.testing.wait_all_tasks_blocked()
         under_way.finish("")
-    assert (closed, rig.counts.errors["one", "chain_close_timeout"]) == (["old"], 1)
+        await until(lambda: "old" in closed)
+    assert closed == ["old ran", "old"]
 
 
 async def test_a_failed_load_closes_what_it_made_and_keeps_the_old_table(clock):

@@ -82,6 +82,7 @@ FAULTS = [
     (declaring(slot="request"), "`slot` is not one of"),
     (declaring(slot="terminal", body="whole"), "shown no body"),
     (declaring(body="whole", max_body_bytes=2**22 + 1), "`max_body_bytes`"),
+    (declaring(body="tail"), "only an on_response stage"),
     (declaring(content_types="text/plain"), "`content_types`"),
     (declaring(metadata_keys=["Model"]), "dotted"),
     (declaring(handle=_async_handle), "plain method"),

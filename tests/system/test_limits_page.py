@@ -115,6 +115,8 @@ ROWS = {
     "Entries;": "config.middleware: MAX_ENTRIES MAX_PATTERNS",
     "Threads of one plugin": "middleware.threads: MAX_THREADS",
     "Memory for all captures": "middleware.capacity: BUDGET_BYTES",
+    "Kept free for responses": "middleware.capacity: RESPONSE_ROOM_BYTES MAX_DECODING",
+    "A stage's lag": "middleware.following: MAX_BACKLOG_BYTES",
     "Whole-body evaluations": "middleware.capacity: MAX_RUNNING MAX_WAITING",
     "Changes to headers": "middleware.mutations: MAX_OPERATIONS MAX_OPERATION_BYTES",
     "Metadata:": "middleware.metadata: MAX_VALUE_BYTES MAX_STAGE_BYTES MAX_REQUEST_BYTES",

@@ -10,7 +10,7 @@ from tunnelplane.wire.http.headers import Headers
 from tunnelplane.wire.limits import MIB
 
 Slot = Literal["on_request", "on_response", "terminal"]
-BodyMode = Literal["none", "prefix", "whole"]
+BodyMode = Literal["none", "prefix", "whole", "tail", "stream"]
 Severity = Literal["low", "medium", "high"]
 Pairs = Mapping[str, str] | Sequence[tuple[str, str]]
 
@@ -44,6 +44,9 @@ class Exchange(Struct, frozen=True, kw_only=True):
     seconds: float = 0.0
     # `middleware_denied`, `middleware_failed`, a ProxyError's kind, or `CANCELLED`.
     error: str = ""
+
+    # For a `stream` stage: `body` is the response's next piece, and another call will follow.
+    more: bool = False
 
     def __repr__(self) -> str:
         # The rest may hold secrets.
@@ -113,4 +116,4 @@ class Middleware(ABC):
         """None lets the request go on as it is."""
 
     def close(self) -> None:  # noqa: B027 - most plugins hold nothing
-        """Called when the sidecar stops, or once a reload has replaced this instance."""
+        """Called when the sidecar stops, or after a reload, once its last request has ended."""

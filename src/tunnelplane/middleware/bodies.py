@@ -8,7 +8,7 @@ import trio
 
 from tunnelplane.middleware.capacity import BodyBudget, Reservation
 from tunnelplane.middleware.codings import codings_of, decode
-from tunnelplane.middleware.errors import BodyOverflow, BodyUnavailable, StageError
+from tunnelplane.middleware.errors import BodyOverflow, BodyUnavailable, BudgetSpent, StageError
 from tunnelplane.middleware.stages import Stage
 from tunnelplane.wire.http.errors import Kind, failure
 from tunnelplane.wire.http.headers import Fields, content_length, field_text, field_value
@@ -19,7 +19,7 @@ MAX_PREFIX_BYTES: Final = 8 * MIB
 
 # Each piece is a copy outside the budget, for as long as its reader makes it wait.
 _REPLAY_BYTES: Final = 64 * KIB
-_EXHAUSTED: Final = "the memory for bodies is in use; try again"
+_FAIR_PART: Final = 8
 
 
 class View(NamedTuple):
@@ -34,13 +34,14 @@ NO_VIEW: Final = View()
 
 
 class Capture:
-    """The start of a body, in a buffer as large as the largest limit of its stages."""
+    """The start of a body, up to the largest limit of its stages. It reserves what it holds."""
 
     def __init__(self, budget: BodyBudget, readers: Sequence[Stage], length: int | None) -> None:
         self.length = length
         self.ended = length == 0
         self._cap = max((stage.max_body_bytes for stage in readers), default=0)
-        self._reservation = Reservation(budget)
+        self._budget = budget
+        self._reservation, self._decoded_reservation = Reservation(budget), Reservation(budget)
         # Unlike a bytearray, it hands over its bytes without a copy.
         self._buffer = io.BytesIO()
         self._size = 0
@@ -48,19 +49,13 @@ class Capture:
 
     def bypass(self, stage: Stage, fields: Fields) -> str:
         """Why the stage runs without the body, if it does. Raises BodyUnavailable."""
-        if not stage.max_body_bytes:
-            return "cap_zero"
-        if not _admits(stage.content_types, fields):
-            return "content_type_not_allowed"
+        if reason := declared_bypass(stage, fields):
+            return reason
         if stage.body == "whole":
             if (self.length or 0) > stage.max_body_bytes:
                 raise _too_large(stage)
-        elif not codings_of(fields):
-            if (self.length or 0) > self._cap:
-                return "content_length_over_cap"
-            return "" if self._reserve() else "capture_budget_exhausted"
-        if not self._reserve():
-            raise BodyUnavailable(_EXHAUSTED)
+        elif not codings_of(fields) and (self.length or 0) > self._cap:
+            return "content_length_over_cap"
         return ""
 
     async def view(self, stage: Stage, fields: Fields) -> View:
@@ -69,7 +64,10 @@ class Capture:
             return View(b"")
         if reason := self.bypass(stage, fields):
             return View(bypass=reason)
-        await self._fill(stage)
+        if not await self._fill(stage):
+            if stage.body == "whole" or codings_of(fields):
+                raise BudgetSpent
+            return View(bypass="capture_budget_exhausted")
         data, ended, limit = self._buffer.getvalue(), self.ended, stage.max_body_bytes
         if stage.body == "whole" and len(data) > limit:
             raise _too_large(stage)
@@ -81,21 +79,28 @@ class Capture:
         return View(data[:limit], truncated)
 
     def release(self) -> None:
-        self._buffer, self._decoded = io.BytesIO(), None
+        self._buffer = io.BytesIO()
         self._reservation.shrink_to(0)
+        self._forget_decoded()
 
-    async def _fill(self, stage: Stage) -> None:
-        """Have all of the body, or more of it than the buffer's size."""
+    async def _fill(self, stage: Stage) -> bool:
+        """Have all of the body, or more of it than any stage reads. False if memory ran out."""
+        raise NotImplementedError
 
-    def _reserve(self) -> bool:
-        return self._reservation.size > 0 or self._reservation.grow(self._cap)
+    def _reserve(self, size: int) -> bool:
+        return self._reservation.resize(min(size, self._cap))
+
+    def _forget_decoded(self) -> None:
+        self._decoded = None
+        self._decoded_reservation.shrink_to(0)
 
     async def _decode(self, data: bytes, codings: list[bytes]) -> tuple[bytes, bool]:
         if self._decoded is None or self._decoded[0] != codings:
-            if not self._reservation.grow(2 * self._cap - self._reservation.size):
-                raise BodyUnavailable(_EXHAUSTED)
-            decoded = await trio.to_thread.run_sync(decode, data, self.ended, codings, self._cap)
-            self._decoded = codings, *decoded
+            async with self._budget.decoding:
+                made = await trio.to_thread.run_sync(decode, data, self.ended, codings, self._cap)
+            if not self._decoded_reservation.resize(len(made[0])):
+                raise BudgetSpent
+            self._decoded = codings, *made
         return self._decoded[1:]
 
 
@@ -112,15 +117,17 @@ class ResponseCapture(Capture):
                 continue  # It fails in its turn.
 
     def add(self, data: bytes, last: bool) -> None:
+        if self._copying and not self._reserve(self._size + len(data)):
+            self._copying = False
+            self.release()
         if self._copying:
             self._buffer.write(memoryview(data)[: max(self._cap + 1 - self._size, 0)])
         self._size += len(data)
         if last and self._size <= self._cap:
             self.ended, self.length = True, self._size
 
-    def _reserve(self) -> bool:
-        # Bytes that were sent without being copied cannot be captured later.
-        return self._copying or (not self._size and super()._reserve())
+    async def _fill(self, stage: Stage) -> bool:
+        return self._copying
 
 
 class RequestCapture(Capture):
@@ -149,16 +156,18 @@ class RequestCapture(Capture):
             raise StageError("it replaced a body that it had not read whole")
         if len(body) > stage.max_body_bytes:
             raise StageError(f"its new body exceeds its limit of {stage.max_body_bytes} bytes")
-        if not self._reserve():
-            raise BodyUnavailable(_EXHAUSTED)
 
     def replace(self, body: bytes) -> None:
+        """Raises BudgetSpent, with nothing changed."""
+        if not self._reserve(len(body)):
+            raise BudgetSpent
         self._hold(body)
-        self.length, self._decoded = len(body), None
+        self.length = len(body)
+        self._forget_decoded()
 
     def onward(self) -> Body:
         """Once the stages have run. It keeps only what it needs of its reservation."""
-        self._decoded = None
+        self._forget_decoded()
         self._reservation.shrink_to(self._size)
         if self._rest is None and self._size <= MAX_FRAME_BYTES:
             return self._buffer.getvalue()
@@ -174,12 +183,21 @@ class RequestCapture(Capture):
     def _hold(self, body: bytes) -> None:
         self._buffer, self._size, self._rest, self.ended = io.BytesIO(body), len(body), None, True
 
-    async def _fill(self, stage: Stage) -> None:
-        if self._rest and self.length and not self._size:
-            # Buffers that grow side by side leave holes in the heap, outside the budget.
-            self._buffer = io.BytesIO(bytes(min(self.length, self._cap)))
+    async def _fill(self, stage: Stage) -> bool:
+        # Buffers that grow side by side leave holes in the heap, outside the budget. So a body
+        # whose length is stated gets its buffer whole, once a fair part of it has arrived.
+        expected = min(self.length or 0, self._cap)
         try:
-            while self._rest and self._size <= self._cap:
+            while True:
+                whole = self._size * _FAIR_PART >= expected > self._reservation.size
+                needed = max(expected if whole else 0, self._size, self._reservation.size)
+                if not self._reserve(needed):
+                    return False
+                if not self._rest or self._size > self._cap:
+                    break
+                if whole:
+                    start, self._buffer = self._buffer.getvalue(), io.BytesIO(bytes(expected))
+                    self._buffer.write(start)
                 if data := await self._rest.receive():
                     self._size += self._buffer.write(data)
                 else:
@@ -193,6 +211,14 @@ class RequestCapture(Capture):
         elif self._size > self.length or (self.ended and self._size < self.length):
             cause = "the request's body does not match its Content-Length"
             raise failure(Kind.DECODE_FAILED, cause, "correct it, or leave it out")
+        return True
+
+
+def declared_bypass(stage: Stage, fields: Fields) -> str:
+    """Why the stage, by what it has declared, reads no body with these fields."""
+    if not stage.max_body_bytes:
+        return "cap_zero"
+    return "" if _admits(stage.content_types, fields) else "content_type_not_allowed"
 
 
 def _too_large(stage: Stage) -> BodyUnavailable:

@@ -7,6 +7,10 @@ import trio
 from tunnelplane.wire.limits import MIB
 
 BUDGET_BYTES: Final = 256 * MIB
+# With less than this free, a request whose response must be read is refused while it still can be.
+RESPONSE_ROOM_BYTES: Final = 32 * MIB
+# What is being decoded has no known size yet, so it is bounded by this count.
+MAX_DECODING: Final = 4
 MAX_RUNNING: Final = 32
 MAX_WAITING: Final = 64
 
@@ -16,6 +20,11 @@ class BodyBudget:
 
     def __init__(self) -> None:
         self.used = 0
+        self.decoding = trio.CapacityLimiter(MAX_DECODING)
+
+    @property
+    def has_room_for_responses(self) -> bool:
+        return self.used + RESPONSE_ROOM_BYTES <= BUDGET_BYTES
 
 
 class Reservation:
@@ -27,18 +36,16 @@ class Reservation:
         self._budget = budget
         self.size = 0
 
-    def grow(self, size: int) -> bool:
+    def resize(self, size: int) -> bool:
         """False, at once, if the budget does not have it."""
-        if self._budget.used + size > BUDGET_BYTES:
+        if self._budget.used + size - self.size > BUDGET_BYTES:
             return False
-        self._budget.used += size
-        self.size += size
+        self._budget.used += size - self.size
+        self.size = size
         return True
 
     def shrink_to(self, size: int) -> None:
-        if size < self.size:
-            self._budget.used -= self.size - size
-            self.size = size
+        self.resize(min(size, self.size))
 
 
 class EvaluationSlots:

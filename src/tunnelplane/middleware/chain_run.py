@@ -1,7 +1,9 @@
 """One request's way through its chain."""
 
+import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Final, NamedTuple
 
 import trio
@@ -10,9 +12,11 @@ from msgspec.structs import replace
 from tunnelplane.middleware import denials, mutations
 from tunnelplane.middleware.api import Exchange
 from tunnelplane.middleware.bodies import NO_VIEW, Capture, RequestCapture, ResponseCapture, View
+from tunnelplane.middleware.codings import offering_readable
 from tunnelplane.middleware.denials import DenialResponse
 from tunnelplane.middleware.effects import Effect
-from tunnelplane.middleware.errors import BodyOverflow, StageError
+from tunnelplane.middleware.errors import BodyOverflow, BudgetSpent, StageError
+from tunnelplane.middleware.following import Follower
 from tunnelplane.middleware.metadata import Metadata
 from tunnelplane.middleware.reports import SharedState
 from tunnelplane.middleware.rewrites import Destination
@@ -84,6 +88,7 @@ class ChainRun:
         self._request_body: RequestCapture | None = None
         self._response: ResponseHead | None = None
         self._response_body: ResponseCapture | None = None
+        self._followers: dict[Stage, Follower] = {}
         self._response_length: int | None = None
         self._response_bytes = 0
         self._response_ended = False
@@ -108,6 +113,8 @@ class ChainRun:
         else:
             shared.not_admitted(heavy, self._exchange)
             self._denial = denials.busy(heavy.name)
+        if self.chain.response_readers and not self._denial:
+            self._check_room_for_response()
         if self._denial:
             self._release_request()
             return Verdict(self._head, b"", denied=self._denial)
@@ -117,9 +124,17 @@ class ChainRun:
         self._response = head
         length = content_length(head.fields) if has_body(self._head.method, head.status) else 0
         self._response_length, self._response_ended = length, length == 0
-        if readers := self.chain.response_readers:
+        if readers := self.chain.response_copiers:
             self._response_body = ResponseCapture(self._shared.budget, readers, length)
             self._response_body.start(readers, head.fields)
+        for stage in self.chain.followers:
+            known = replace(
+                self._exchange, status=head.status, response_headers=Headers(head.fields)
+            )
+            show = partial(_show_piece, stage, known)
+            self._followers[stage] = Follower(
+                self._shared.budget, self._nursery, stage, head.fields, show
+            )
 
     def note_data(self, data: bytes, last: bool = False) -> None:
         self._response_bytes += len(data)
@@ -127,6 +142,8 @@ class ChainRun:
         self._response_ended = last = last or self._response_bytes == self._response_length
         if self._response_body:
             self._response_body.add(data, last)
+        for follower in self._followers.values():
+            follower.add(data)
 
     def finish(self, error: str) -> None:
         """`error` is the kind of the ProxyError that ended the request, if one did."""
@@ -149,6 +166,13 @@ class ChainRun:
         self._shared.observing += 1
         seconds = CHAIN_SECONDS if self._shared.observing <= MAX_OBSERVING else 0
         self._nursery.start_soon(self._observe, stages, trio.current_time() + seconds)
+
+    def _check_room_for_response(self) -> None:
+        """Once the backend has answered it is too late for a 503."""
+        strict = next((s for s in self.chain.response_readers if s.entry.fails_closed), None)
+        if strict and not self._shared.budget.has_room_for_responses:
+            self._denial = denials.failed(strict.name, error := BudgetSpent())
+            self._shared.failed(strict, self._exchange, error, denies=True)
 
     def _read_hop(self, received: Fields) -> str:
         """Returns the reason not to capture a prefix, if the request asks for an upgrade."""
@@ -173,6 +197,8 @@ class ChainRun:
         finally:
             if self._response_body:
                 self._response_body.release()
+            for follower in self._followers.values():
+                follower.release()
             self._shared.observing -= 1
             self._on_end()
 
@@ -183,7 +209,7 @@ class ChainRun:
         decides = stage.slot == "on_request"
         started = 0.0
         try:
-            if capture and stage.body != "none":
+            if stage.body != "none" and (capture or self._followers):
                 view = await self._view(stage, capture, fields, deadline)
                 exchange = replace(exchange, **view._asdict())
             started = time.perf_counter()
@@ -210,9 +236,18 @@ class ChainRun:
         if self._metadata.pairs is not exchange.metadata:
             self._exchange = replace(self._exchange, metadata=self._metadata.pairs)
 
-    async def _view(self, stage: Stage, capture: Capture, fields: Fields, deadline: float) -> View:
+    async def _view(
+        self, stage: Stage, capture: Capture | None, fields: Fields, deadline: float
+    ) -> View:
         with trio.move_on_at(deadline):
-            view = await capture.view(stage, fields)
+            if follower := self._followers.get(stage):
+                view = await follower.view(self._response_ended)
+                if follower.error:
+                    # A `stream` stage still gets its last call, to drop what it has kept.
+                    self._metadata.note_error(stage.name, follower.error.kind)
+                    self._shared.failed(stage, self._exchange, follower.error, denies=False)
+            else:
+                view = await capture.view(stage, fields) if capture else NO_VIEW
             if view.bypass:
                 self._shared.counts.bypasses[self._place.target, view.bypass] += 1
             return view
@@ -229,14 +264,15 @@ class ChainRun:
                 raise StageError("it replaced a body that it had not read whole")
             capture.check_replacement(stage, view, body)
             fields = mutations.for_new_body(fields, len(body))
-        self._fields = mutations.apply(fields, effect.operations, self._hop)
+        fields = mutations.apply(fields, effect.operations, self._hop)
         if capture and body is not None:
             capture.replace(body)
+        self._fields = fields
         self._route = route or self._route
         self._exchange = replace(self._exchange, headers=Headers(self._fields))
 
     def _onward(self, body: Body) -> Verdict:
-        fields = self._fields
+        fields = offering_readable(self._fields) if self.chain.response_readers else self._fields
         if capture := self._request_body:
             body = capture.onward()
             if capture.length and content_length(fields) is None:
@@ -247,6 +283,10 @@ class ChainRun:
     def _release_request(self) -> None:
         if self._request_body:
             self._request_body.release()
+
+
+async def _show_piece(stage: Stage, exchange: Exchange, piece: bytes) -> None:
+    await _evaluate_in_time(stage, replace(exchange, body=piece, more=True), math.inf)
 
 
 async def _evaluate_in_time(stage: Stage, exchange: Exchange, deadline: float) -> Effect:

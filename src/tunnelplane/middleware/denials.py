@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Final, NamedTuple
 
-from tunnelplane.middleware.errors import BodyUnavailable, StageError, cut
+from tunnelplane.middleware.errors import BodyUnavailable, BudgetSpent, StageError, cut
 from tunnelplane.middleware.redaction import redact
 from tunnelplane.wire.http.messages import ResponseHead
 
@@ -37,13 +37,19 @@ def denied(
 
 
 def failed(entry: str, error: StageError) -> DenialResponse:
+    if isinstance(error, BudgetSpent):
+        return _try_again(entry, "middleware.budget_exhausted", error.cause)
     reason = "body_unavailable" if isinstance(error, BodyUnavailable) else error.kind
     return _denial("middleware_failed", 403, entry, f"middleware.{reason}", error.cause)
 
 
 def busy(entry: str) -> DenialResponse:
     message = "too many requests wait to be inspected; try again"
-    denial = _denial("middleware_failed", 503, entry, "middleware.admission_exhausted", message)
+    return _try_again(entry, "middleware.admission_exhausted", message)
+
+
+def _try_again(entry: str, code: str, message: str) -> DenialResponse:
+    denial = _denial("middleware_failed", 503, entry, code, message)
     denial.head.fields.append((b"Retry-After", b"1"))
     return denial
 

@@ -28,6 +28,13 @@ class BodyOverflow(BodyUnavailable):
     """A body of unknown length outgrew the buffer, which denies it whatever `on_error` says."""
 
 
+class BudgetSpent(BodyUnavailable):
+    """The memory for bodies ran out, which is no fault of the request's."""
+
+    def __init__(self) -> None:
+        super().__init__("the memory for bodies is in use; try again")
+
+
 class Panic(StageError):
     """A plugin raised. The exception's text may quote the request, and so may a line of source."""
 

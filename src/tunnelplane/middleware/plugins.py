@@ -19,7 +19,7 @@ from tunnelplane.middleware.builtins import BUILT_IN, INLINE, MAX_REDACTED_BYTES
 from tunnelplane.middleware.effects import Effect, Rights, check_result
 from tunnelplane.middleware.errors import Panic, SettingError, StageError
 from tunnelplane.middleware.metadata import key_fault
-from tunnelplane.middleware.stages import Stage
+from tunnelplane.middleware.stages import FOLLOWING, Stage
 from tunnelplane.middleware.threads import Threads
 
 log = get_logger(__name__)
@@ -52,8 +52,6 @@ class PluginStage(Stage):
         self._closed = False
 
     async def evaluate(self, exchange: Exchange) -> Effect:
-        if self._closed:
-            raise StageError("a reload closed it before the request ended", "resolve_error")
         answer = self._call(exchange) if self.inline else await self._threads.call(exchange)
         if isinstance(answer, StageError):
             try:
@@ -72,7 +70,6 @@ class PluginStage(Stage):
             return Panic(error)
 
     async def aclose(self) -> None:
-        # A plugin with no `close` can go on serving the requests that outlast their table.
         if type(self._plugin).close is not Middleware.close and not self._closed:
             self._closed = True
             with trio.move_on_after(MAX_PLUGIN_SECONDS, shield=True):
@@ -153,6 +150,8 @@ def _check_declaration(plugin: Middleware) -> None:
             raise ValueError(f"its `{name}` is not one of {', '.join(choices)}")
     if plugin.slot == "terminal" and plugin.body != "none":
         raise ValueError("a terminal stage is shown no body, so its `body` must be none")
+    if plugin.body in FOLLOWING and plugin.slot != "on_response":
+        raise ValueError(f"only an on_response stage can have `body` {plugin.body}")
     least, most = (1, MAX_PAYLOAD_BYTES) if plugin.body == "whole" else (0, MAX_PREFIX_BYTES)
     if type(plugin.max_body_bytes) is not int or not least <= plugin.max_body_bytes <= most:
         raise ValueError(f"its `max_body_bytes` is not from {least} to {most}")

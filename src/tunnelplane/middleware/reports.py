@@ -8,7 +8,7 @@ from tunnelplane.middleware.api import Exchange, Severity
 from tunnelplane.middleware.capacity import BodyBudget, EvaluationSlots
 from tunnelplane.middleware.counts import Counts
 from tunnelplane.middleware.effects import Effect
-from tunnelplane.middleware.errors import BodyUnavailable, Panic, StageError
+from tunnelplane.middleware.errors import BodyUnavailable, BudgetSpent, Panic, StageError
 from tunnelplane.middleware.events import EventLog
 from tunnelplane.middleware.stages import Stage
 
@@ -55,6 +55,8 @@ class SharedState:
         self._found(kind, "high" if denies else "medium", stage, exchange, error_kind=error.kind)
         smaller = "send a smaller or plainer body, or raise the middleware's max_body_bytes"
         remedy = smaller if unavailable else "check the middleware"
+        if isinstance(error, BudgetSpent):
+            remedy = "lower the stages' max_body_bytes, or run more sidecars"
         fields: dict[str, object] = {"kind": error.kind, "denied": denies, "cause": error.cause}
         fields["remedy"] = _REMEDIES.get(error.kind, remedy)
         if isinstance(error, Panic):

@@ -37,6 +37,7 @@ class Middlewares:
         self._nursery = nursery
         self._table = StageTable((), MiddlewareSettings())
         self._loaded = False
+        self._in_flight = 0
         # `settle` waits here for a request to end.
         self._endings = trio.lowlevel.ParkingLot()
         self._ids = map(f"{secrets.token_hex(8)}-{{:x}}".format, itertools.count(1))
@@ -73,7 +74,7 @@ class Middlewares:
             self.shared.counts.introduce(entry.name)
         events.use(file)
         events.write(ocsf.registry_change("loaded", table.stages))
-        self._nursery.start_soon(old.retire, self.shared.counts)
+        self._nursery.start_soon(old.retire)
 
     def begin_at_backend(
         self,
@@ -103,9 +104,11 @@ class Middlewares:
 
         def on_end() -> None:
             table.leave()
+            self._in_flight -= 1
             self._endings.unpark_all()
 
         table.enter()
+        self._in_flight += 1
         id = next(self._ids)
         return ChainRun(self.shared, self._nursery, chain, place, id, caller, head, on_end)
 
@@ -130,7 +133,7 @@ class Middlewares:
 
     async def settle(self) -> None:
         """Wait for the requests that are still inspected, and for the last stages of all."""
-        while self._table.in_flight or self.shared.observing:
+        while self._in_flight:
             await self._endings.park()
 
     def _on_resolved(self, stage: Stage) -> None:

@@ -11,6 +11,8 @@ from tunnelplane.wire.http.messages import RequestHead
 
 # For all the stages of a slot together, with the wait for a turn and for the body.
 CHAIN_SECONDS: Final = MAX_TIMEOUT_SECONDS
+# The modes that read a response of any length.
+FOLLOWING: Final = ("tail", "stream")
 
 
 class Stage(ABC):
@@ -48,6 +50,8 @@ class Chain:
         self.request_readers = [stage for stage in self.on_request if stage.body != "none"]
         self._selective = any(s.entry.endpoints.paths or s.entry.endpoints.methods for s in ordered)
         self.response_readers = [stage for stage in self.on_response if stage.body != "none"]
+        self.followers = [stage for stage in self.on_response if stage.body in FOLLOWING]
+        self.response_copiers = [s for s in self.response_readers if s.body not in FOLLOWING]
 
     def for_request(self, head: RequestHead) -> "Chain":
         """Without the stages whose paths or methods leave the request out."""

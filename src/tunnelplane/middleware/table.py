@@ -7,13 +7,8 @@ from typing import Final
 import trio
 
 from tunnelplane.config.middleware import Entry, MiddlewareSettings
-from tunnelplane.logs import get_logger
-from tunnelplane.middleware.counts import Counts
-from tunnelplane.middleware.stages import CHAIN_SECONDS, Chain, Stage
+from tunnelplane.middleware.stages import Chain, Stage
 
-log = get_logger(__name__)
-
-RETIRE_SECONDS: Final = 2 * CHAIN_SECONDS
 # The local programs behind a caller choose the host.
 _REMEMBERED_HOSTS: Final = 1024
 
@@ -39,16 +34,12 @@ class StageTable:
         if self._idle is not None and not self.in_flight:
             self._idle.set()
 
-    async def retire(self, counts: Counts) -> None:
+    async def retire(self) -> None:
+        """Close the stages after their last request, however long that takes."""
         try:
             self._idle = trio.Event()
-            with trio.move_on_after(RETIRE_SECONDS):
-                if self.in_flight:
-                    await self._idle.wait()
             if self.in_flight:
-                log.info("closing old middleware", requests_in_flight=self.in_flight)
-                for stage in self.stages:
-                    counts.errors[stage.name, "chain_close_timeout"] += 1
+                await self._idle.wait()
         finally:
             await self.aclose()
 

@@ -192,12 +192,14 @@ class BackendRequest:
         while data or (data := await body.receive()):
             room = limits.max_response_bytes - size
             size += len(data)
-            limits.pause()
-            await reply.send(data if len(data) <= room else data[: int(room)])
-            limits.resume()
-            limits.check_response(size)
+            data = data if len(data) <= room else data[: int(room)]
+            # Noted first, since a caller who has the last event may leave, which cancels this.
             if chain_run:
                 chain_run.note_data(data)
+            limits.pause()
+            await reply.send(data)
+            limits.resume()
+            limits.check_response(size)
             data = b""
         reply.finish(body.trailers)
         if chain_run:

@@ -267,9 +267,9 @@ async def _send_body(
     client: LocalClient, body: CallerRequest, chain_run: "ChainRun | None"
 ) -> None:
     while data := await body.receive():
-        await client.send(data)
         if chain_run:
             chain_run.note_data(data)
+        await client.send(data)
     if chain_run:
         chain_run.note_data(b"", last=True)
     await client.send_end(body.trailers)
