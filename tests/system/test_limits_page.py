@@ -116,6 +116,7 @@ ROWS = {
     "Threads of one plugin": "middleware.threads: MAX_THREADS",
     "Memory for all captures": "middleware.capacity: BUDGET_BYTES",
     "Kept free for responses": "middleware.capacity: RESPONSE_ROOM_BYTES MAX_DECODING",
+    "Refusals logged": "sidecar.relay.upstream: MAX_LOGGED_REFUSALS",
     "A stage's lag": "middleware.following: MAX_BACKLOG_BYTES",
     "Whole-body evaluations": "middleware.capacity: MAX_RUNNING MAX_WAITING",
     "Changes to headers": "middleware.mutations: MAX_OPERATIONS MAX_OPERATION_BYTES",

@@ -13,7 +13,7 @@ import click
 from click.core import ParameterSource
 
 from tunnelplane.cli.joining import join_once
-from tunnelplane.config.addresses import Address, parse_gateway_addresses, parse_listen_address
+from tunnelplane.config.addresses import Address, parse_gateways_or_relay, parse_listen_address
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.invitation_token import InvitationToken, parse_token
 from tunnelplane.config.keys import hide_keys
@@ -116,8 +116,8 @@ def link_options(command: _Command) -> _Command:
         _option(
             "gateway",
             "The gateway, or several with commas between them, tried in turn. Each may be a"
-            " wss:// URL.",
-            type=Parsed("HOST:PORT", parse_gateway_addresses),
+            " wss:// URL. In a sandbox, a relay's unix:///PATH.",
+            type=Parsed("HOST:PORT", parse_gateways_or_relay),
             default="127.0.0.1:50051",
         ),
         _option("api-key-file", f"A file with the API key; else ${_KEY_VARIABLE}.", type=file),

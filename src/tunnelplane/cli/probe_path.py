@@ -78,7 +78,7 @@ class Probe:
             failure = error
         attempt = connection.last_attempt
         assert attempt
-        plain = connection.settings.insecure
+        plain = connection.settings.tls() is None
         self._details |= {
             "name": attempt.gateway.host,
             "tcp": f"connected to {attempt.gateway}",

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 import click
 import trio
@@ -19,6 +19,9 @@ from tunnelplane.logs import configure, get_logger
 from tunnelplane.sidecar.surfaces import Sidecar, open_sidecar
 from tunnelplane.version import VERSION
 from tunnelplane.wire.errors import DeniedError, TunnelplaneError
+
+if TYPE_CHECKING:
+    from prometheus_client.registry import Collector
 
 log = get_logger(__name__)
 
@@ -87,9 +90,14 @@ def command(file: Path, dev: bool, admin: Address | None, child: tuple[str, ...]
             if address := admin or config.admin.listen:
                 from tunnelplane.middleware.metrics import MiddlewareCollector
 
-                collector = MiddlewareCollector(sidecar.middlewares)
-                await stack.enter_async_context(open_admin(sidecar.connection, address, collector))
-            lifecycle.ready()
+                collectors: list[Collector] = [MiddlewareCollector(sidecar.middlewares)]
+                if sidecar.relay:
+                    from tunnelplane.sidecar.relay.metrics import RelayCollector
+
+                    collectors.append(RelayCollector(sidecar.relay.upstream))
+                await stack.enter_async_context(
+                    open_admin(sidecar.connection, address, *collectors)
+                )
             if not child:
                 await trio.sleep_forever()
             lifecycle.status_when_stopped = 1  # the command has not run

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Final, TypedDict
 
-from tunnelplane.config.addresses import parse_gateway_addresses
+from tunnelplane.config.addresses import parse_gateways_or_relay
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.text import read_secret
 from tunnelplane.config.token_file import token_credentials
@@ -85,7 +85,7 @@ def make_settings(gateway: str | Iterable[str], options: ConnectOptions) -> Sett
     if not all(isinstance(each, str) for each in gateways):
         raise TypeError("gateway must be text such as 'HOST:PORT', or a list of those")
     settings = Settings(
-        gateways=parse_gateway_addresses(
+        gateways=parse_gateways_or_relay(
             gateway if isinstance(gateway, str) else ",".join(gateways)
         ),
         credentials=lambda: {"api_key": read_secret(key_file)} if key_file else inline,

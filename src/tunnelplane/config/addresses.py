@@ -49,6 +49,15 @@ class WebSocketAddress(Address):
         return hash(str(self))
 
 
+class UnixAddress(Address):
+    """The address of a relay's Unix socket, which stands in for a gateway without TLS."""
+
+    path = ""
+
+    def __str__(self) -> str:
+        return f"unix://{self.path}"
+
+
 def parse_host(text: str) -> str:
     """An IP address, or a host name in lower-case ASCII. Raises ValueError."""
     text = text.strip()
@@ -103,6 +112,17 @@ def parse_gateway_addresses(text: str) -> tuple[Address, ...]:
     # `dns:///` is gRPC's own spelling, which Aether's files may use.
     parts = (part.strip().removeprefix("dns:///") for part in text.strip(", ").split(","))
     return tuple(dict.fromkeys(map(_parse_gateway_address, parts)))
+
+
+def parse_gateways_or_relay(text: str) -> tuple[Address, ...]:
+    """Only the user may name a local socket: a token or a profile may not. Raises ValueError."""
+    if not re.search(r"(^|,)\s*unix:", text, re.IGNORECASE):
+        return parse_gateway_addresses(text)
+    if not (found := re.fullmatch(r"unix://(/[^,\0]+)", text.strip(), re.IGNORECASE)):
+        raise BadValue("a socket is given alone, by its absolute path", "write unix:///PATH")
+    address = UnixAddress("localhost", 0)
+    address.path = found[1]
+    return (address,)
 
 
 def _parse_gateway_address(text: str) -> Address:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from tunnelplane.config.addresses import Address, parse_listen_address
 from tunnelplane.config.errors import BadValue
+from tunnelplane.config.middleware import parse_path_pattern
 from tunnelplane.config.values import Pattern, Section, choose, integer
 
 _SESSIONS = 8
@@ -48,3 +49,15 @@ class Relay(Section, frozen=True, kw_only=True):
     # A profile is replaced by its operations on load.
     allowed_ops: tuple[Annotated[str, lambda text: choose(text, _OPERATIONS)], ...] = _DEFAULT
     target_topic_clamp: TargetTopicClamp = TargetTopicClamp()
+    grant: str = ""
+    subject: str = ""  # TYPE:ID
+    # An empty list allows none.
+    allowed_hints: tuple[Pattern, ...] = ("*",)
+    allowed_paths: tuple[Annotated[str, parse_path_pattern], ...] = ("*",)
+
+    def __post_init__(self) -> None:
+        if bool(self.grant) != bool(self.subject):
+            missing = "subject" if self.grant else "grant"
+            raise BadValue("is missing", "give a grant and its subject, or neither", key=missing)
+        if self.subject and not all(self.subject.partition(":")):
+            raise BadValue("is not a subject", "write TYPE:ID, as in user:u42", key="subject")

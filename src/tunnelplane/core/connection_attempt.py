@@ -6,7 +6,7 @@ from typing import Final, Literal
 
 import trio
 
-from tunnelplane.config.addresses import Address
+from tunnelplane.config.addresses import Address, UnixAddress
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.proxies import proxy_from_environment
 from tunnelplane.core.connection_failures import explain, unreachable
@@ -82,7 +82,7 @@ class Attempt:
         gateway = self.gateway
         try:
             tls, init = prepare()
-            proxy = proxy_from_environment(gateway)
+            proxy = None if isinstance(gateway, UnixAddress) else proxy_from_environment(gateway)
         except ConfigError as error:
             if shortage := shortage_behind(error):
                 return unreachable(gateway, describe(shortage), shortage)

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Final
 
-from tunnelplane.config.addresses import Address
+from tunnelplane.config.addresses import Address, UnixAddress
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.profiles import load_profile, profile_path
 from tunnelplane.core.context import DEFAULT_RESUME_GRACE_SECONDS
@@ -54,6 +54,10 @@ class Settings:
 
     def tls(self) -> TlsFiles | None:
         """Raises ConfigError."""
+        if any(isinstance(gateway, UnixAddress) for gateway in self.gateways):
+            if self.ca or self.cert:
+                raise ConfigError("a relay's socket has no TLS", "leave out the CA and certificate")
+            return None
         if self.insecure:
             return None
         if bool(self.cert) != bool(self.key):

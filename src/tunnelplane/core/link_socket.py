@@ -6,12 +6,12 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing
 
 import trio
 
-from tunnelplane.config.addresses import Address, WebSocketAddress
+from tunnelplane.config.addresses import Address, UnixAddress, WebSocketAddress
 from tunnelplane.config.proxies import ProxyUrl
 from tunnelplane.core.connection_failures import unreachable
 from tunnelplane.net.proxies.dial import dial_through
 from tunnelplane.net.socket_stream import EagerStream
-from tunnelplane.net.sockets import describe, dial
+from tunnelplane.net.sockets import describe, dial, dial_unix
 
 
 @asynccontextmanager
@@ -23,7 +23,10 @@ async def open_link_socket(
         address, deadline = Address(*gateway), trio.current_time() + seconds
         try:
             with trio.fail_at(deadline):
-                sock = await (dial_through(proxy, address) if proxy else dial(*address))
+                if isinstance(gateway, UnixAddress):
+                    sock = await dial_unix(gateway.path)
+                else:
+                    sock = await (dial_through(proxy, address) if proxy else dial(*address))
             stack.enter_context(sock)
             if isinstance(gateway, WebSocketAddress):
                 # They are slow to import, and most links do without.

@@ -6,6 +6,7 @@ from typing import Final, Protocol
 from tunnelplane.core.budget import CallerBudget
 from tunnelplane.core.pump import Framing, Route, Stream
 from tunnelplane.core.session import Session
+from tunnelplane.sidecar.relay.access import Access
 from tunnelplane.sidecar.relay.rules import RelayError, Rules, failed_response
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -48,6 +49,8 @@ class Relayed(ABC):
     ) -> None:
         self.local_id = local_id
         self.id = id
+        # What the sandbox asked for, or None if the gateway opened it.
+        self.access: Access | None = None
         self._sandbox = sandbox
         self._session = session
         self._routes: list[Route] = []
@@ -67,6 +70,10 @@ class Relayed(ABC):
 
     def send_down(self, message: pb.DownstreamMessage) -> None:
         self._down.send(message.SerializeToString())
+
+    @abstractmethod
+    def operations(self) -> tuple[str, ...]:
+        """Those of `allowed_ops` without which it must not go on."""
 
     @abstractmethod
     def from_sandbox(self, message: pb.UpstreamMessage) -> None:
@@ -120,6 +127,10 @@ class RelayedTunnel(Relayed):
         if self._routed_up:
             self._routes.append(sandbox.stream.route(local_id, self._up))
 
+    def operations(self) -> tuple[str, ...]:
+        routed = ("TunnelData", "TunnelAck") if self._routed_up else ()
+        return "TunnelOpen" if self.access else "TunnelData", *routed
+
     def from_sandbox(self, message: pb.UpstreamMessage) -> None:
         match message.WhichOneof("payload"):
             case "tunnel_close":
@@ -158,6 +169,9 @@ class RelayedRequest(Relayed):
     ) -> None:
         super().__init__(sandbox, local_id, session, id, Framing.REQUEST_BODY)
         self._to_sandbox = to_sandbox
+
+    def operations(self) -> tuple[str, ...]:
+        return ("ProxyHttpResponse" if self._to_sandbox else "ProxyHttpRequest",)
 
     def from_sandbox(self, message: pb.UpstreamMessage) -> None:
         match message.WhichOneof("payload"):

@@ -4,17 +4,19 @@ import re
 from typing import Final
 
 from tunnelplane.config.relay import Relay
+from tunnelplane.sidecar.relay.access import Access
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.globs import matches
 from tunnelplane.wire.http.errors import Kind, failure_from_close
+from tunnelplane.wire.limits import MAX_HINT_BYTES
 
 # How long a request or tunnel that we took counts as a possible cause of what sandboxes send. For
 # ever would let one deep request, or two sandboxes that call each other, block all later ones.
 DEPTH_MEMORY_SECONDS: Final = 60.0
 _MAX_DEPTH: Final = 255  # no gateway allows more
 
-_DENIALS: Final = ("RELAY_OP_DENIED", "RELAY_TARGET_DENIED")
+DENIALS: Final = tuple(f"RELAY_{what}_DENIED" for what in ("OP", "TARGET", "HINT", "PATH", "GRANT"))
 _PASSING: Final = ("RELAY_UPSTREAM_UNAVAILABLE",)
 _WILDCARD: Final = re.compile(r"[*?[]")
 
@@ -37,7 +39,7 @@ class RelayError(Exception):
 
     def to_close(self) -> closes.Close:
         cause = f"{self.code}: {self.cause}"
-        if self.code in _DENIALS:
+        if self.code in DENIALS:
             return closes.denied(cause, self.remedy)
         return (closes.unavailable if self.code in _PASSING else closes.error)(cause, self.remedy)
 
@@ -52,13 +54,16 @@ def failed_response(close: closes.Close, request_id: str) -> pb.ProxyHttpRespons
 
 
 class Rules:
-    """The operations and targets that sandboxes may use."""
+    """The operations, targets, hints, paths and grant that sandboxes may use."""
 
     def __init__(self, config: Relay) -> None:
         clamp = config.target_topic_clamp
         self.max_sessions = config.max_sessions
         self._operations = frozenset(config.allowed_ops)
         self._targets = clamp.allowed_targets
+        self._hints, self._paths = config.allowed_hints, config.allowed_paths
+        self.limits_paths = not {"*", "/*"} & set(self._paths)
+        self.grant, self.subject = config.grant, config.subject
         concrete = (target for target in self._targets if not _WILDCARD.search(target))
         self._substitute = next(concrete, None) if clamp.mode == "rewrite_first_match" else None
 
@@ -72,11 +77,48 @@ class Rules:
 
     def clamp(self, target: str) -> str:
         """The target to send in place of the sandbox's. Raises RelayError."""
-        # No topic is longer, and matching takes time in proportion.
-        if 0 < len(target) <= 512 and any(_admits(pattern, target) for pattern in self._targets):
-            return target
-        if target and self._substitute:
+        if target and self._substitute and not self._allows_target(target):
             return self._substitute
+        self._check_target(target)
+        return target
+
+    def check_access(self, access: Access) -> None:
+        """Raises RelayError."""
+        self._check_target(access.target)
+        # A backend's name would reach it without its hint, and is a request's hint.
+        for hint in (access.hint, access.backend or None):
+            if hint is not None and not self._allows_hint(hint):
+                cause = f"this relay does not allow the hint or backend {hint[:120]!r}"
+                remedy = "give one that relay.allowed_hints lists, or add it there"
+                raise RelayError("RELAY_HINT_DENIED", cause, remedy)
+        limited = self.limits_paths and access.has_path
+        if limited and not (access.path and access.path.within_paths(self._paths)):
+            remedy = "add it to relay.allowed_paths"
+            raise RelayError("RELAY_PATH_DENIED", "this relay does not allow the path", remedy)
+
+    def apply_grant(self, message: pb.TunnelOpen | pb.ProxyHttpRequest | pb.SendMessage) -> None:
+        """The file's grant replaces whatever the sandbox gave."""
+        if self.grant:
+            kind, _, id = self.subject.partition(":")
+            subject = pb.PrincipalRef(principal_type=kind, principal_id=id)
+            message.authorization.CopyFrom(
+                pb.AuthorizationContext(
+                    authority_mode="on_behalf_of", subject=subject, grant_id=self.grant
+                )
+            )
+
+    def _allows_hint(self, hint: str) -> bool:
+        return "*" in self._hints or (
+            len(hint) <= MAX_HINT_BYTES and any(matches(pattern, hint) for pattern in self._hints)
+        )
+
+    def _allows_target(self, target: str) -> bool:
+        # No topic is longer, and matching takes time in proportion.
+        return 0 < len(target) <= 512 and any(_admits(each, target) for each in self._targets)
+
+    def _check_target(self, target: str) -> None:
+        if self._allows_target(target):
+            return
         remedy = "add it to relay.target_topic_clamp.allowed_targets"
         cause = f"this relay does not allow the target {target[:120]!r}"
         raise RelayError("RELAY_TARGET_DENIED", cause, remedy)

@@ -11,6 +11,7 @@ from tunnelplane.core.budget import CallerBudget
 from tunnelplane.core.pump import Framing, Outlet, Stream
 from tunnelplane.core.session import Opening, Session
 from tunnelplane.net.listener import Accepted
+from tunnelplane.sidecar.relay.access import Access
 from tunnelplane.sidecar.relay.exchanges import (
     OVER_BUDGET,
     Relayed,
@@ -83,7 +84,9 @@ class Sandbox:
         )
 
     def reset(self, close: closes.Close) -> None:
-        self._upstream.report(self.name, OVER_BUDGET.cause, OVER_BUDGET.remedy)
+        self._upstream.report(
+            self.name, "RELAY_LIMIT_EXCEEDED", OVER_BUDGET.cause, OVER_BUDGET.remedy
+        )
         self.stream.reset()
         self.leave()
 
@@ -91,6 +94,23 @@ class Sandbox:
         for exchange in list(self.exchanges.values()):
             exchange.close(_LEFT)
         self._on_left(self)
+
+    def end_disallowed(self, grant_changed: bool) -> None:
+        """After a reload, end what the new rules would not have let begin."""
+        rules = self._upstream.rules
+        for id, exchange in list(self.exchanges.items()):
+            try:
+                for operation in exchange.operations():
+                    rules.check_operation(operation)
+                if exchange.access:
+                    rules.check_access(exchange.access)
+                    if grant_changed:
+                        raise RelayError(
+                            "RELAY_GRANT_DENIED", "relay.grant has changed", "open again"
+                        )
+            except RelayError as refusal:
+                self._report(exchange.operations()[0], id, refusal, exchange.access, by_reload=True)
+                exchange.close(refusal.to_close())
 
     def send(self, message: pb.DownstreamMessage) -> None:
         self.stream.send(message.SerializeToString())
@@ -102,28 +122,47 @@ class Sandbox:
         except OverLimit as error:
             kind = error.stub.WhichOneof("payload") or ""
             refusal = RelayError("RELAY_LIMIT_EXCEEDED", error.cause, error.remedy)
-            self._refuse(kind, message_id(error.stub, kind), refusal)
+            self._report(_PARTS.get(kind, kind), id := message_id(error.stub, kind), refusal, None)
+            self._refuse(kind, id, refusal)
 
     def _take(self, message: pb.UpstreamMessage, encoded: bytes) -> None:
         kind, id = message.WhichOneof("payload") or "", ""
+        name, access = _PARTS.get(kind, kind), None
         try:
             if kind in _PARTS:
                 id = message_id(message, kind)
-                self._take_part(kind, id, message)
+                if kind in ("tunnel_open", "proxy_http_request"):
+                    access = Access.of(getattr(message, kind))
+                self._take_part(kind, id, message, access)
             elif kind == "send":
+                name, access = "SendMessage", Access(message.send.target_topic)
                 self._send_message(message.send)
             elif kind == "init":
                 raise RelayError("RELAY_DOUBLE_INIT", "a second init was sent", "send only one")
             else:
                 operation = operations.read_upstream(encoded)
-                id = operation.request_id
+                name, id = operation.name, operation.request_id
                 self._send_operation(operation)
         except RelayError as refusal:
+            self._report(name, id, refusal, access)
             self._refuse(kind, id, refusal)
+
+    def _report(
+        self,
+        operation: str,
+        id: str,
+        refusal: RelayError,
+        access: Access | None,
+        by_reload: bool = False,
+    ) -> None:
+        asked = {"operation": operation, "id": id[:MAX_ID_BYTES], "by_reload": by_reload}
+        fields = access.log_fields() if access else {}
+        self._upstream.report(
+            self.name, refusal.code, refusal.cause, refusal.remedy, **asked, **fields
+        )
 
     def _refuse(self, kind: str, id: str, refusal: RelayError) -> None:
         """The SDKs wait on a tunnel's close or a request's response, and on nothing else."""
-        self._upstream.report(self.name, f"{refusal.code}: {refusal.cause}", refusal.remedy)
         self.send(refusal.to_error(id))
         close = refusal.to_close()
         if kind in _PARTS and (exchange := self.exchanges.get(id)):
@@ -133,21 +172,30 @@ class Sandbox:
         elif kind == "proxy_http_request":
             self.send(pb.DownstreamMessage(proxy_http_response=failed_response(close, id)))
 
-    def _take_part(self, kind: str, id: str, message: pb.UpstreamMessage) -> None:
+    def _take_part(
+        self, kind: str, id: str, message: pb.UpstreamMessage, access: Access | None
+    ) -> None:
         rules = self._upstream.rules
         rules.check_operation(_PARTS[kind])
+        if access:
+            access = access._replace(target=rules.clamp(access.target))
+            rules.check_access(access)
         if kind == "tunnel_open":
             request = message.tunnel_open
             session = self._prepare(id, request)
             request.tunnel_id = session.new_id()
             request.ClearField("resume")
             tunnel = RelayedTunnel(self, id, session, request.tunnel_id, request.protocol, rules)
+            tunnel.access = access
             tunnel.send_up(pb.UpstreamMessage(tunnel_open=request))
         elif kind == "proxy_http_request":
             head = message.proxy_http_request
             session = self._prepare(id, head)
             head.request_id = session.new_id()
             exchange = RelayedRequest(self, id, session, head.request_id, to_sandbox=False)
+            exchange.access = access
+            # The terminator would follow a redirect to a path that no rule of ours has seen.
+            head.follow_redirects &= not rules.limits_paths
             exchange.send_up(pb.UpstreamMessage(proxy_http_request=head))
         elif id in self.exchanges:  # else it has just ended, and the sandbox is being told
             self.exchanges[id].from_sandbox(message)
@@ -165,11 +213,13 @@ class Sandbox:
         head.proxy_chain_depth = depth
         head.relayed_sdk = self.sdk
         head.ClearField("stamp")
+        self._upstream.rules.apply_grant(head)
         return session
 
     def _send_message(self, send: pb.SendMessage) -> None:
         self._upstream.rules.check_operation("SendMessage")
         send.target_topic = self._upstream.rules.clamp(send.target_topic)
+        self._upstream.rules.apply_grant(send)
         send.request_id = self.tag
         self._send_up(self._upstream.session(), pb.UpstreamMessage(send=send).SerializeToString())
 

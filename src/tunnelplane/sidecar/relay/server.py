@@ -68,8 +68,12 @@ class RelayServer:
         self._throttle = Throttle(burst=20)
 
     def reconfigure(self, config: Relay) -> None:
-        """What is in flight keeps its target, and sandboxes their sessions."""
+        """Sandboxes keep their sessions, and what is still allowed goes on."""
+        old = self.upstream.rules
+        grant_changed = (config.grant, config.subject) != (old.grant, old.subject)
         self.upstream.rules = Rules(config)
+        for sandbox in list(self.sandboxes.values()):
+            sandbox.end_disallowed(grant_changed)
 
     def admit(self, stream: Stream, init: pb.InitConnection) -> Sandbox | Status:
         spare, limit = self._spare_budgets, self.upstream.rules.max_sessions
@@ -81,7 +85,7 @@ class RelayServer:
                 f"all of the relay's {limit} sessions are in use",
                 "close one, or raise relay.max_sessions",
             )
-            self.upstream.report("", full.cause, full.remedy)
+            self.upstream.report("", "RELAY_LIMIT_EXCEEDED", full.cause, full.remedy)
             return Status(Code.RESOURCE_EXHAUSTED, full.detail)
         spare.remove(budget)
         name = f"mux-sub-{next(self._sandbox_numbers)}"
@@ -150,7 +154,7 @@ class RelayServer:
     def _on_excess(self, excess: Excess, accepted: Accepted) -> None:
         if excess is Excess.CONNECTIONS:
             cause = f"{self._limits().connections} links are open"
-            self.upstream.report("", cause, "raise relay.max_sessions")
+            self.upstream.report("", "RELAY_LIMIT_EXCEEDED", cause, "raise relay.max_sessions")
 
     async def _serve_link(self, accepted: Accepted) -> None:
         def on_stream(stream: Stream, headers: Headers) -> PendingSandbox:

@@ -1,13 +1,18 @@
 """The way from a relay's sandboxes to its gateway."""
 
+from collections import Counter
+from typing import Final
+
 import trio
 
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.session import Session
 from tunnelplane.logs import Throttle, get_logger
-from tunnelplane.sidecar.relay.rules import ChainDepth, Rules, unavailable
+from tunnelplane.sidecar.relay.rules import DENIALS, ChainDepth, Rules, unavailable
 
 log = get_logger(__name__)
+
+MAX_LOGGED_REFUSALS: Final = 200
 
 
 class Upstream:
@@ -18,7 +23,9 @@ class Upstream:
         self.depth = ChainDepth()
         self.draining = False
         self._connection = connection
-        self._throttle = Throttle(burst=20)
+        self._throttle = Throttle(burst=MAX_LOGGED_REFUSALS)
+        # By code. A series must exist before its first event for a rate to show that.
+        self.refusals = Counter(dict.fromkeys(DENIALS, 0))
 
     def session(self, *, for_opening: bool = False) -> Session:
         """Raises RelayError."""
@@ -31,5 +38,9 @@ class Upstream:
     def on_depth(self, depth: int) -> None:
         self.depth.observe(depth, trio.current_time())
 
-    def report(self, sandbox: str, cause: str, remedy: str) -> None:
-        self._throttle(log.warning, "relay refused", sandbox=sandbox, cause=cause, remedy=remedy)
+    def report(self, sandbox: str, code: str, cause: str, remedy: str, **asked: object) -> None:
+        self.refusals[code] += 1
+        grant = self.rules.grant or None
+        fields = {"identity": self._connection.identity, "grant": grant, **asked}
+        fields |= {"cause": f"{code}: {cause}", "remedy": remedy}
+        self._throttle(log.warning, "relay refused", sandbox=sandbox, code=code, **fields)
