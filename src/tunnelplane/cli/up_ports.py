@@ -8,6 +8,7 @@ from typing import Final, NamedTuple
 
 from msgspec.structs import replace
 
+from tunnelplane.config.addresses import LOOPBACKS
 from tunnelplane.config.errors import ConfigError
 from tunnelplane.config.profiles import RememberedPort, load_profile, profile_names, save_profile
 from tunnelplane.logs import get_logger
@@ -15,7 +16,7 @@ from tunnelplane.net.sockets import ListenError, listen
 
 log = get_logger(__name__)
 
-HOST: Final = "127.0.0.1"
+HOST: Final = LOOPBACKS
 MAX_REMEMBERED: Final = 1000
 
 # 10,000 above each protocol's own. All are below the ports that systems give to outgoing sockets.

@@ -32,6 +32,7 @@ from tunnelplane.config.errors import ConfigError
 from tunnelplane.core.connection import Connection, open_connection
 from tunnelplane.forwards.listening import open_forward, parse_listen
 from tunnelplane.forwards.tunnels import open_tunnel
+from tunnelplane.net import forks
 from tunnelplane.net.nurseries import open_background
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
@@ -55,6 +56,7 @@ async def connect(
             "tunnelplane.connect needs Trio: in asyncio, use tunnelplane.aio.connect"
         )
     settings = make_settings(gateway, options)
+    forks.guard()
     async with AsyncExitStack() as stack:
         try:
             connection = await stack.enter_async_context(open_connection(settings))

@@ -4,8 +4,10 @@ A caller can be interrupted at any moment, by Ctrl-C or by asyncio's cancellatio
 cancelled in Trio, and the caller goes on once that has taken effect.
 """
 
+import atexit
 import math
 import os
+import sys
 import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
@@ -19,6 +21,10 @@ from tunnelplane.net.resolver import ThreadResolver
 
 T = TypeVar("T")
 Undo = Callable[[T], Awaitable[object]]
+
+# Enough to tell the gateway that we are leaving.
+_EXIT_SECONDS = 5.0
+_running: set["Portal"] = set()
 
 
 class _Signal:
@@ -224,7 +230,13 @@ class Portal:
 
     @property
     def _is_usable(self) -> bool:
-        return not self._stopping and self._process == os.getpid()
+        return not self._stopping and self._can_be_waited_for
+
+    @property
+    def _can_be_waited_for(self) -> bool:
+        """The garbage collector may close a client in its own thread, or once threads are gone."""
+        is_ours = threading.current_thread() is self._thread
+        return self._process == os.getpid() and not (is_ours or sys.is_finalizing())
 
     def _check_process(self) -> None:
         if self._process != os.getpid():
@@ -241,6 +253,9 @@ class Portal:
                 self._nursery.start_soon(job.run)
 
         assert self._token is not None
+        if sys.is_finalizing():
+            job.notify()
+            return
         try:
             self._token.run_sync_soon(start)
         except trio.RunFinishedError:
@@ -260,6 +275,7 @@ class Portal:
 
     def _run(self) -> None:
         resolver = ThreadResolver()
+        _running.add(self)
         try:
             trio.run(self._serve, resolver)
         except BaseException as error:
@@ -269,6 +285,7 @@ class Portal:
             self._ready.set()
         finally:
             resolver.join()
+            _running.discard(self)
             self._on_stopped()
 
     async def _serve(self, resolver: ThreadResolver) -> None:
@@ -283,6 +300,17 @@ class Portal:
             self._stopping = True
 
 
+# Registered at import, so that it runs after the exit handlers of the code that uses a client.
+@atexit.register
+def _close_all() -> None:
+    """Close the clients that were never left, while their threads still run."""
+    portals = [portal for portal in _running.copy() if portal._can_be_waited_for]
+    for portal in portals:
+        portal._stop()
+    for portal in portals:
+        portal._thread.join(_EXIT_SECONDS)
+
+
 @contextmanager
 def open_portal() -> Iterator[Portal]:
     """On leaving, calls in progress raise ClosedResourceError, and the thread has ended."""
@@ -292,7 +320,7 @@ def open_portal() -> Iterator[Portal]:
         yield portal
     finally:
         portal._stop()
-        if portal._thread.is_alive():
+        if portal._can_be_waited_for and portal._thread.is_alive():
             portal._thread.join()
 
 
@@ -306,6 +334,6 @@ async def open_portal_from_asyncio() -> AsyncIterator[Portal]:
         yield portal
     finally:
         portal._stop()
-        if portal._thread.is_alive():
+        if portal._can_be_waited_for and portal._thread.is_alive():
             await stopped.wait()
             portal._thread.join()

@@ -13,6 +13,13 @@ _DEFAULT_PORTS = {"http": 80, "ws": 80, "https": 443, "wss": 443}
 _FORM = "write HOST:PORT, such as 127.0.0.1:50051 or [::1]:50051"
 
 
+class BothLoopbacks(str):
+    """The host of a bare port. It reads 127.0.0.1, and a listener binds ::1 too."""
+
+
+LOOPBACKS = BothLoopbacks("127.0.0.1")
+
+
 class Address(NamedTuple):
     """A host and a port."""
 
@@ -104,7 +111,7 @@ def parse_address(text: str, default_host: str | None = None) -> Address:
 
 def parse_listen_address(text: str) -> Address:
     """A bare port is on loopback. `:PORT` is on every interface, as in Aether's files."""
-    return parse_address(text, "0.0.0.0" if text.strip().startswith(":") else "127.0.0.1")
+    return parse_address(text, "0.0.0.0" if text.strip().startswith(":") else LOOPBACKS)
 
 
 def parse_gateway_addresses(text: str) -> tuple[Address, ...]:

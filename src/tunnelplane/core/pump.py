@@ -36,7 +36,7 @@ from tunnelplane.wire.grpc import Headers
 from tunnelplane.wire.limits import MAX_DATAGRAM_BYTES, MAX_QUEUED_BYTES
 
 Frame = pb.TunnelData | pb.TunnelAck | pb.ProxyHttpBodyChunk
-# An address as the socket module gives it.
+# An address as the socket module gives it. See `net.reply_address` for what may follow it.
 SourceAddress = tuple[Any, ...]
 
 

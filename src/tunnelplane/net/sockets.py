@@ -13,7 +13,9 @@ from typing import Final, NoReturn
 
 import trio
 
+from tunnelplane.config.addresses import BothLoopbacks
 from tunnelplane.logs import Throttle, get_logger
+from tunnelplane.net import forks, reply_address
 from tunnelplane.wire.errors import TunnelplaneError
 
 log = get_logger(__name__)
@@ -28,6 +30,22 @@ _ACCEPT_BATCH: Final = 64
 _BACKLOG: Final = 65_535
 # Rides out a burst while the pump is not scheduled. The kernel caps it at net.core.rmem_max.
 _DATAGRAM_BUFFER_BYTES: Final = 4 * 1024 * 1024
+_FREE_PORT_TRIES: Final = 20
+_PROMETHEUS_PORT: Final = 9090
+# A host that vanishes sends no reset. These find it out within two minutes.
+KEEPALIVE_IDLE_SECONDS: Final = 60
+KEEPALIVE_INTERVAL_SECONDS: Final = 10
+KEEPALIVE_PROBES: Final = 5
+_KEEPALIVE_OPTIONS: Final = [
+    (getattr(socket, name), value)
+    for name, value in {
+        "TCP_KEEPIDLE": KEEPALIVE_IDLE_SECONDS,
+        "TCP_KEEPALIVE": KEEPALIVE_IDLE_SECONDS,  # macOS's name for it
+        "TCP_KEEPINTVL": KEEPALIVE_INTERVAL_SECONDS,
+        "TCP_KEEPCNT": KEEPALIVE_PROBES,
+    }.items()
+    if hasattr(socket, name)
+]
 
 
 class ListenError(TunnelplaneError):
@@ -95,6 +113,15 @@ def prepare(sock: socket.socket) -> socket.socket:
     """Make a connected stream socket fit for a pump."""
     sock.setblocking(False)
     _try_option(sock, socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    forks.note(sock)
+    return sock
+
+
+def keep_alive(sock: socket.socket) -> socket.socket:
+    """Have the kernel probe a quiet peer. What a listener accepts inherits this."""
+    _try_option(sock, socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for option, value in _KEEPALIVE_OPTIONS:
+        _try_option(sock, socket.IPPROTO_TCP, option, value)
     return sock
 
 
@@ -124,7 +151,7 @@ async def dial(host: str, port: int) -> socket.socket:
             raise
         cause = "no thread can be started to look up the name"
         raise DialError(cause, "raise the limit on tasks (ulimit -u, or TasksMax)") from None
-    return prepare(socket.socket(fileno=stream.socket.detach()))
+    return keep_alive(prepare(socket.socket(fileno=stream.socket.detach())))
 
 
 @functools.lru_cache(maxsize=64)
@@ -140,7 +167,7 @@ def start_dial(host: str, port: int) -> socket.socket | None:
     """Begin to connect to an IP address, without waiting. None if `host` is a name."""
     if (family := _literal_family(host)) is None:
         return None
-    sock = prepare(socket.socket(family))
+    sock = keep_alive(prepare(socket.socket(family)))
     if (code := sock.connect_ex((host, port))) not in (0, errno.EINPROGRESS, errno.EWOULDBLOCK):
         sock.close()
         raise OSError(code, os.strerror(code))
@@ -169,8 +196,14 @@ def is_connected(sock: socket.socket) -> bool:
     return True
 
 
+def _unix_socket() -> socket.socket:
+    if (family := getattr(socket, "AF_UNIX", None)) is None:
+        raise DialError("this system has no Unix sockets", "use HOST:PORT")
+    return prepare(socket.socket(family))
+
+
 async def dial_unix(path: str) -> socket.socket:
-    sock = prepare(socket.socket(socket.AF_UNIX))
+    sock = _unix_socket()
     try:
         while True:
             try:
@@ -198,6 +231,7 @@ async def dial_datagram(host: str, port: int) -> socket.socket:
 
 
 def _prepare_datagram(sock: socket.socket) -> None:
+    forks.note(sock)
     sock.setblocking(False)
     _try_option(sock, socket.SOL_SOCKET, socket.SO_RCVBUF, _DATAGRAM_BUFFER_BYTES)
 
@@ -207,36 +241,61 @@ def listen(
     host: str, port: int, kind: socket.SocketKind = socket.SOCK_STREAM
 ) -> Iterator[list[socket.socket]]:
     """Bind every address of `host`. With port 0 they share the port that the first one got."""
-    with ExitStack() as stack:
-        sockets: list[socket.socket] = []
+    for tries_left in reversed(range(1 if port else _FREE_PORT_TRIES)):
+        with ExitStack() as stack:
+            try:
+                sockets = _bind_all(host, port, kind, stack)
+            except OSError as error:
+                # The port that was free in one family may be held in the other.
+                if tries_left and error.errno == errno.EADDRINUSE:
+                    continue
+                raise ListenError(
+                    f"cannot listen on {format_address((host, port))}: {describe(error)}",
+                    _listen_remedy(error, port),
+                ) from error
+            yield sockets
+            return
+
+
+def _bind_all(
+    host: str, port: int, kind: socket.SocketKind, stack: ExitStack
+) -> list[socket.socket]:
+    # Clients take `localhost` for either loopback, whatever the hosts file says.
+    both = isinstance(host, BothLoopbacks) or host == "localhost"
+    addresses = dict.fromkeys(
+        (family, address)
+        for name in (("127.0.0.1", "::1") if both else (host,))
+        for family, *_, address in socket.getaddrinfo(name, port, 0, kind, 0, socket.AI_PASSIVE)
+    )
+    sockets: list[socket.socket] = []
+    for number, (family, address) in enumerate(addresses, 1):
+        bound_port = sockets[0].getsockname()[1] if sockets else port
         try:
-            found = socket.getaddrinfo(host, port, type=kind, flags=socket.AI_PASSIVE)
-            addresses = dict.fromkeys((family, address) for family, _, _, _, address in found)
-            for number, (family, address) in enumerate(addresses, 1):
-                bound_port = sockets[0].getsockname()[1] if sockets else port
-                try:
-                    sock = _bind(family, kind, (address[0], bound_port, *address[2:]))
-                except OSError as error:
-                    # `localhost` has an IPv6 address even where IPv6 is off.
-                    absent = error.errno in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL)
-                    if not absent or (number == len(addresses) and not sockets):
-                        raise
-                else:
-                    sockets.append(stack.enter_context(sock))
+            sock = _bind(family, kind, (address[0], bound_port, *address[2:]))
         except OSError as error:
-            raise ListenError(
-                f"cannot listen on {format_address((host, port))}: {describe(error)}",
-                "choose another address or port, or stop the program that holds it",
-            ) from error
-        yield sockets
+            # IPv6 may be off.
+            absent = error.errno in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL)
+            if not absent or (number == len(addresses) and not sockets):
+                raise
+        else:
+            sockets.append(stack.enter_context(sock))
+    return sockets
+
+
+def _listen_remedy(error: OSError, port: int) -> str:
+    if error.errno == errno.EACCES:
+        return "choose a port from 1024 up, or give the program CAP_NET_BIND_SERVICE"
+    if error.errno == errno.EADDRINUSE and port == _PROMETHEUS_PORT:
+        return f"Prometheus listens on {port} too: choose another port, as with --admin"
+    return "choose another address or port, or stop the program that holds it"
 
 
 @contextmanager
 def listen_unix(path: Path, mode: int = 0o600) -> Iterator[socket.socket]:
     """Listen at `path`, in place of a socket that a dead process left, and remove it after."""
-    with socket.socket(socket.AF_UNIX) as sock:
-        sock.setblocking(False)
+    with ExitStack() as stack:
         try:
+            sock = stack.enter_context(_unix_socket())
             if _is_abandoned_socket(path):
                 path.unlink()
             sock.bind(os.fspath(path))
@@ -255,8 +314,7 @@ def listen_unix(path: Path, mode: int = 0o600) -> Iterator[socket.socket]:
 
 
 def _is_abandoned_socket(path: Path) -> bool:
-    with socket.socket(socket.AF_UNIX) as probe:
-        probe.setblocking(False)
+    with _unix_socket() as probe:
         return path.is_socket() and probe.connect_ex(os.fspath(path)) == errno.ECONNREFUSED
 
 
@@ -268,9 +326,11 @@ def _bind(family: int, kind: socket.SocketKind, address: tuple[object, ...]) -> 
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.bind(address)
         if kind == socket.SOCK_STREAM:
+            forks.note(keep_alive(sock))
             sock.listen(_BACKLOG)
         else:
             _prepare_datagram(sock)
+            reply_address.ask_for(sock)
         on_failure.pop_all()
     return sock
 

@@ -6,7 +6,7 @@ import ssl
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Final, Literal, TypeVar
@@ -17,6 +17,7 @@ from tunnelplane.config.text import read_text
 TlsPart = Literal["certificate", "key", "ca"]
 _Context = TypeVar("_Context")
 
+_MEMORY_DIRECTORY: Final = "/dev/shm"
 _REMEDIES: Final[dict[TlsPart, str]] = {
     "certificate": "give a whole certificate",
     "key": "give the certificate's own private key, without a passphrase",
@@ -115,21 +116,28 @@ def ssl_context(
 ) -> ssl.SSLContext:
     """A context of the standard library. Raises TlsError.
 
-    Python's defaults add checks that vary with its version, and obey SSLKEYLOGFILE.
+    Python's defaults obey SSLKEYLOGFILE.
     """
     # An empty text would mean the system's CAs.
     ca = None if settings.ca is None else settings.ca.encode("ascii", "ignore").decode() or "\n"
-    with _loading("the CA"):
+    with _loading("the CA"), ExitStack() as stack:
+        # Only from a file does Python read OpenSSL's TRUSTED CERTIFICATE.
+        file = stack.enter_context(_as_file(ca)) if ca and "BEGIN TRUSTED" in ca else None
+        text = None if file else ca
         if python_defaults:
             purpose = ssl.Purpose.CLIENT_AUTH if settings.server else ssl.Purpose.SERVER_AUTH
-            context = ssl.create_default_context(purpose, cadata=ca)
+            context = ssl.create_default_context(purpose, cafile=file, cadata=text)
         else:
             side = ssl.PROTOCOL_TLS_SERVER if settings.server else ssl.PROTOCOL_TLS_CLIENT
             context = ssl.SSLContext(side)
             if ca:
-                context.load_verify_locations(cadata=ca)
+                context.load_verify_locations(cafile=file, cadata=text)
             elif not settings.server:
                 context.load_default_certs()
+    # As in curl, a CA needs no particular extensions, and need not be a root.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    if not settings.server:
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     if ca:
         context.verify_mode = ssl.CERT_REQUIRED
     if alpn:
@@ -165,16 +173,26 @@ def describe_tls_error(error: Exception) -> str:
     return reason.lower().replace("_", " ") if reason else "it is not valid, unencrypted PEM"
 
 
+def identity_file(settings: TlsSettings) -> AbstractContextManager[str]:
+    """A file with the certificate and key, for OpenSSL."""
+    return _as_file(f"{settings.certificate or ''}\n{settings.key or ''}\n")
+
+
 @contextmanager
-def identity_file(settings: TlsSettings) -> Iterator[str]:
-    """A file with the certificate and key, for OpenSSL. Where it can be, it is on no disk."""
-    content = f"{settings.certificate or ''}\n{settings.key or ''}\n".encode()
-    if sys.platform == "linux" and os.path.isdir("/proc/self/fd"):
-        with open(os.memfd_create("key"), "wb", buffering=0) as file:
-            file.write(content)
-            yield f"/proc/self/fd/{file.fileno()}"
+def _as_file(text: str) -> Iterator[str]:
+    """Where it can be, the file is on no disk."""
+    descriptor = None
+    # conda's Python lacks the function, and a sandbox may refuse it.
+    if sys.platform == "linux" and hasattr(os, "memfd_create") and os.path.isdir("/proc/self/fd"):
+        with suppress(OSError):
+            descriptor = os.memfd_create("key")
+    if descriptor is not None:
+        with open(descriptor, "wb", buffering=0) as file:
+            file.write(text.encode())
+            yield f"/proc/self/fd/{descriptor}"
     else:
-        with tempfile.TemporaryDirectory() as directory:
+        memory = _MEMORY_DIRECTORY if os.access(_MEMORY_DIRECTORY, os.W_OK) else None
+        with tempfile.TemporaryDirectory(dir=memory) as directory:
             path = Path(directory, "key.pem")
-            path.write_bytes(content)
+            path.write_bytes(text.encode())
             yield str(path)

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <netinet/in.h>
+#include <stddef.h>
 #include <sys/socket.h>
 
 /* A slot holds any datagram. A power of two would map every slot to the same cache sets. */
@@ -25,6 +26,50 @@ typedef union {
     struct sockaddr_in6 v6;
     struct sockaddr_storage storage;
 } Address;
+
+typedef struct {
+    _Alignas(struct cmsghdr) uint8_t
+        bytes[CMSG_SPACE(sizeof(struct in_pktinfo)) + CMSG_SPACE(sizeof(struct in6_pktinfo))];
+} Control;
+
+/* On a wildcard socket, a source's key ends with the address of ours that it sent to. */
+static size_t append_our_address(struct msghdr *message) {
+    uint8_t *end = (uint8_t *)message->msg_name + message->msg_namelen;
+    size_t size = 0;
+    for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item)) {
+        const uint8_t *data = CMSG_DATA(item);
+        if (item->cmsg_level == IPPROTO_IP && item->cmsg_type == IP_PKTINFO) {
+            size = sizeof(struct in_addr);
+            memcpy(end, data + offsetof(struct in_pktinfo, ipi_spec_dst), size);
+            break;
+        }
+        /* Nothing can be sent from a multicast address, which starts with 0xff. */
+        if (item->cmsg_level == IPPROTO_IPV6 && item->cmsg_type == IPV6_PKTINFO && *data != 0xff)
+            memcpy(end, data, size = sizeof(struct in6_addr));
+    }
+    return size;
+}
+
+/* The head of a message to a source, from the address that its key ends with. */
+static struct msghdr message_to(Bytes key, Control *control) {
+    bool is_v4 = key.size < sizeof(struct sockaddr_in6);
+    size_t name = MIN(key.size, is_v4 ? sizeof(struct sockaddr_in) : sizeof(struct sockaddr_in6));
+    struct msghdr message = {.msg_name = (void *)key.data, .msg_namelen = (socklen_t)name};
+    if (key.size == name)
+        return message;
+    bool from_v4 = key.size - name == sizeof(struct in_addr);
+    size_t size = from_v4 ? sizeof(struct in_pktinfo) : sizeof(struct in6_pktinfo);
+    *control = (Control){0};
+    message.msg_control = control->bytes;
+    message.msg_controllen = CMSG_SPACE(size);
+    struct cmsghdr *item = CMSG_FIRSTHDR(&message);
+    item->cmsg_len = CMSG_LEN(size);
+    item->cmsg_level = from_v4 ? IPPROTO_IP : IPPROTO_IPV6;
+    item->cmsg_type = from_v4 ? IP_PKTINFO : IPV6_PKTINFO;
+    memcpy(CMSG_DATA(item) + (from_v4 ? offsetof(struct in_pktinfo, ipi_spec_dst) : 0),
+           key.data + name, MIN(key.size - name, sizeof(struct in6_addr)));
+    return message;
+}
 
 static Source *open_source(Port *port, Bytes address) {
     Source *source = (Source *)table_find(&port->sources, address);
@@ -91,10 +136,13 @@ static void receive(Task *task) {
     struct mmsghdr messages[BATCH];
     struct iovec slots[BATCH];
     Address addresses[BATCH];
+    Control controls[BATCH];
     for (size_t i = 0; i < BATCH; i++) {
         slots[i] = (struct iovec){port->object.engine->scratch + i * SLOT_BYTES, SLOT_BYTES};
         messages[i].msg_hdr = (struct msghdr){.msg_name = &addresses[i],
                                               .msg_namelen = sizeof addresses[i],
+                                              .msg_control = controls[i].bytes,
+                                              .msg_controllen = sizeof controls[i].bytes,
                                               .msg_iov = &slots[i],
                                               .msg_iovlen = 1};
     }
@@ -105,6 +153,7 @@ static void receive(Task *task) {
         Bytes address = {(uint8_t *)&addresses[i], messages[i].msg_hdr.msg_namelen};
         if (address.size && addresses[i].any.sa_family == AF_INET6)
             addresses[i].v6.sin6_flowinfo = 0;
+        address.size += append_our_address(&messages[i].msg_hdr);
         if (port->only)
             endpoint_write(port->only, datagram);
         else
@@ -150,11 +199,13 @@ static void send_batch(Endpoint *endpoint) {
     struct iovec datagrams[BATCH];
     size_t count = list_datagrams(endpoint, datagrams);
     Bytes address = endpoint->source ? endpoint->source->entry.key : (Bytes){0};
-    for (size_t i = 0; i < count; i++)
-        messages[i].msg_hdr = (struct msghdr){.msg_name = (void *)address.data,
-                                              .msg_namelen = (socklen_t)address.size,
-                                              .msg_iov = &datagrams[i],
-                                              .msg_iovlen = 1};
+    Control control;
+    struct msghdr message = message_to(address, &control);
+    message.msg_iovlen = 1;
+    for (size_t i = 0; i < count; i++) {
+        message.msg_iov = &datagrams[i];
+        messages[i].msg_hdr = message;
+    }
     const Port *port = endpoint->port;
     int sent = is_open(port) ? sendmmsg(port->watch.fd, messages, (unsigned)count,
                                         MSG_DONTWAIT | MSG_NOSIGNAL)

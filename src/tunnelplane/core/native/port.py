@@ -34,11 +34,16 @@ class NativePort:
         return self.handle.dropped
 
     def pack(self, source: SourceAddress) -> bytes:
+        ours = b""
+        if isinstance(source[-1], bytes):
+            source, ours = source[:-1], source[-1]
         host = socket.inet_pton(self._family, source[0].partition("%")[0])
         scope = source[3:] or (0,) if self._layout is _IPV6 else ()
-        return self._layout.pack(self._family, socket.htons(source[1]), host, *scope)
+        return self._layout.pack(self._family, socket.htons(source[1]), host, *scope) + ours
 
     def on_event(self, _kind: int, address_size: int, data: bytes, _stream: object) -> None:
         _, port, host, *scope = self._layout.unpack_from(data)
-        source = (socket.inet_ntop(self._family, host), socket.ntohs(port))
-        self._on_datagram((*source, 0, *scope) if scope else source, data[address_size:])
+        source: SourceAddress = (socket.inet_ntop(self._family, host), socket.ntohs(port))
+        source = (*source, 0, *scope) if scope else source
+        ours = data[self._layout.size : address_size]
+        self._on_datagram((*source, ours) if ours else source, data[address_size:])

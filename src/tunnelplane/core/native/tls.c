@@ -46,7 +46,8 @@ static bool load_certificates(SSL_CTX *context, Bytes text,
     BIO *input = open_text(text);
     size_t count = 0;
     bool added = true;
-    for (X509 *next; added && (next = PEM_read_bio_X509(input, NULL, refuse_password, NULL));) {
+    X509 *next;
+    while (added && (next = PEM_read_bio_X509_AUX(input, NULL, refuse_password, NULL))) {
         added = add(context, next, count++);
         X509_free(next);
     }
@@ -100,6 +101,9 @@ static bool configure(SSL_CTX *context, const TlsSettings *settings) {
     SSL_CTX_set_mode(context, SSL_MODE_RELEASE_BUFFERS);
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
     SSL_CTX_set_security_level(context, MAX(SSL_CTX_get_security_level(context), SECURITY_LEVEL));
+    /* As in curl, any certificate of the CA file is an anchor, though it is not a root. */
+    if (!settings->server)
+        X509_VERIFY_PARAM_set_flags(SSL_CTX_get0_param(context), X509_V_FLAG_PARTIAL_CHAIN);
     SSL_CTX_set_alpn_select_cb(context, choose_protocol, NULL);
     if (settings->server && settings->any_client_certificate) {
         SSL_CTX_set_cert_verify_callback(context, trust_any_chain, NULL);

@@ -10,6 +10,7 @@ from trio.lowlevel import wait_writable
 from tunnelplane.core.callbacks import call_logged
 from tunnelplane.core.portable.scheduler import Scheduler, Watch
 from tunnelplane.core.pump import Ending, EndpointEnd, SourceAddress
+from tunnelplane.net import reply_address
 
 _DATAGRAMS_PER_TURN: Final = 64
 # The `write` of an endpoint.
@@ -130,6 +131,9 @@ class PortablePort:
         self._sock: socket.socket | None = sock
         self._scratch = scheduler.scratch
         self._on_datagram = on_datagram
+        self._receive: Callable[[socket.socket, memoryview], tuple[int, SourceAddress]] = (
+            reply_address.receive if reply_address.is_needed(sock) else socket.socket.recvfrom_into
+        )
         self._readable = scheduler.watch_readable(sock, self._read)
         self._readable.start()
 
@@ -137,7 +141,7 @@ class PortablePort:
         if self._sock is None:
             return 0
         try:
-            return self._sock.sendto(data, source) if source else self._sock.send(data)
+            return reply_address.send(self._sock, data, source) if source else self._sock.send(data)
         except OSError:
             return 0
 
@@ -150,7 +154,7 @@ class PortablePort:
             if self._sock is None:
                 break
             try:
-                size, source = self._sock.recvfrom_into(self._scratch)
+                size, source = self._receive(self._sock, self._scratch)
             except OSError:
                 # Nothing is left, or this is an ICMP error about an earlier datagram.
                 break

@@ -10,7 +10,14 @@ import trio
 
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.proxies import ProxyUrl
-from tunnelplane.net.sockets import DialError, describe, dial, lacks_descriptors, prepare
+from tunnelplane.net.sockets import (
+    DialError,
+    describe,
+    dial,
+    keep_alive,
+    lacks_descriptors,
+    prepare,
+)
 from tunnelplane.wire.limits import KIB
 
 MAX_REPLY_BYTES: Final = 16 * KIB
@@ -70,7 +77,7 @@ async def _dial_socks(proxy: ProxyUrl, destination: Address) -> socket.socket:
         raise unreachable(proxy, f"its answer is not SOCKS5: {error}") from None
     except ValueError:
         raise unreachable(proxy, "its answer is not SOCKS5") from None
-    return prepare(socket.socket(fileno=connected.detach()))
+    return keep_alive(prepare(socket.socket(fileno=connected.detach())))
 
 
 async def _dial_http(proxy: ProxyUrl, destination: Address) -> socket.socket:
@@ -89,7 +96,7 @@ async def _dial_http(proxy: ProxyUrl, destination: Address) -> socket.socket:
             raise ProxyDialError(f"proxy {proxy} refused our login: HTTP {status}", _CHECK_LOGIN)
         if status >= 300:
             raise _refused(proxy, f"HTTP {status}")
-        return prepare(socket.socket(fileno=sock.detach()))
+        return keep_alive(prepare(socket.socket(fileno=sock.detach())))
 
 
 async def _read_status(proxy: ProxyUrl, sock: trio.socket.SocketType) -> int:
