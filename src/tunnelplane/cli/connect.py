@@ -21,6 +21,7 @@ from tunnelplane.net.tls import TlsFiles
 
 log = get_logger(__name__)
 
+_INSTALL = "pip install 'tunnelplane[connect]'"
 FILE = Parsed("FILE", Path)
 
 config_option = click.option(
@@ -32,6 +33,11 @@ def _has_extra() -> bool:
     return all(map(find_spec, ("cryptography", "OpenSSL", "psycopg")))
 
 
+def _require_extra() -> None:
+    if not _has_extra():
+        raise ConfigError("this needs more packages", _INSTALL)
+
+
 class _ConnectCommands(click.Group):
     """The subcommands of `connect`. The registry's tools are imported only when needed."""
 
@@ -41,8 +47,8 @@ class _ConnectCommands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name != "forward":
-            if not _has_extra():
-                raise ConfigError("this needs more packages", "pip install 'tunnelplane[connect]'")
+            if cmd_name != "serve":
+                _require_extra()
             self._add_tools()
         return super().get_command(ctx, cmd_name)
 
@@ -52,7 +58,7 @@ class _ConnectCommands(click.Group):
                 self.add_command(tool)
 
 
-@click.group("connect", cls=_ConnectCommands)
+@click.group("connect", cls=_ConnectCommands, epilog=f"All but `forward` need: {_INSTALL}")
 def command() -> None:
     """An mTLS HTTP/2 CONNECT proxy with signed permissions."""
 
@@ -61,6 +67,7 @@ def command() -> None:
 @config_option
 def serve(config: Path) -> None:
     """Run the proxy."""
+    _require_extra()
     from tunnelplane.connect_proxy.config import load_connect_config
     from tunnelplane.connect_proxy.server import open_proxy
 

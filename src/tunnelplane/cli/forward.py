@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -111,6 +112,11 @@ def command(
         raise click.UsageError("--protocol is for a TCP listener: leave it out")
     if retry_dial and (local is None or local.scheme != "http"):
         raise click.UsageError("--retry-dial is for an http:// listener: tunnels always retry")
+    if child and re.fullmatch(r"(\S*:)?\d+", child[0]) and not shutil.which(child[0]):
+        raise click.UsageError(
+            "forward takes one port and one target: for several, write"
+            " `tunnelplane up PORT=SERVICE PORT=SERVICE`"
+        )
     if child and local is None:
         raise click.UsageError("with - for LISTEN, no command can be run: use a pipe instead")
     settings, drain_seconds = options.settings(), drain_timeout_ms() / 1000

@@ -39,6 +39,7 @@ _LIMITING_KEYS = frozenset(
     }
 )
 _NEAR_MISS = 0.7
+_NO_KEY_NO_LIMIT = ": without this key, nothing would be limited by it"
 
 _S = TypeVar("_S", bound=msgspec.Struct)
 
@@ -92,7 +93,7 @@ class _Decoder:
                 continue
             field, annotation = fields[key]
             if not child.value and values.NOT_EMPTY in getattr(annotation, "__metadata__", ()):
-                remedy = "give it a value" if field.required else "give it a value, or remove it"
+                remedy = "give it a value" + ("" if field.required else _NO_KEY_NO_LIMIT)
                 raise self._document.error((*path, key), "is empty", remedy)
             if child.value not in (None, ""):
                 arguments[field.name] = self.value(annotation, child, (*path, key))

@@ -290,7 +290,11 @@ class Gateway:
         try:
             session.principal = self._in_force.policy.recheck_session(session.principal)
         except LoginRefused as refusal:
-            session.reset(closes.denied(refusal.cause, refusal.remedy), refusal.status)
+            cause, remedy = refusal.cause, refusal.remedy
+            if not session.principal.assigned:  # Its callers must not take this for their own key.
+                cause = f"{session.topic} has lost its access: {cause}"
+                remedy = f"for whoever runs {session.topic}: {remedy}"
+            session.reset(closes.denied(cause, remedy), refusal.status)
 
     async def drain(self) -> None:
         """Take nothing new, send the clients away, and wait for their tunnels up to the limit."""
