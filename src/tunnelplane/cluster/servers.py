@@ -4,7 +4,7 @@ import contextlib
 import logging
 import random
 import ssl
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -97,6 +97,11 @@ def describe(error: BaseException) -> str:
             error = error.__cause__
         else:
             return "no answer" if isinstance(error, TimeoutError) else str(error) or repr(error)
+
+
+def remedy_for(cause: str, by_words: Mapping[str, str], usual: str) -> str:
+    """The remedy for the first of a server's own phrases that `cause` holds."""
+    return next((remedy for words, remedy in by_words.items() if words in cause), usual)
 
 
 class ServerHealth:

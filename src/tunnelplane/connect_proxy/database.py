@@ -15,7 +15,7 @@ from tunnelplane.wire.errors import TunnelplaneError
 
 Database = psycopg.Connection[tuple[Any, ...]]
 
-LOOKUP: Final = b"candidates"
+LOOKUP: Final = CANDIDATES.encode()
 _TRUE: Final = b"\x01"
 
 
@@ -41,8 +41,13 @@ def connect(url: str, timeout_ms: int) -> Database:
         raise ConfigError("the database's URL is malformed", remedy) from None
     try:
         seconds = math.ceil(timeout_ms / 1000)
+        # Behind PgBouncer a session is shared, so nothing may be prepared or set in it.
         return psycopg.connect(
-            url, autocommit=True, connect_timeout=seconds, client_encoding="utf8"
+            url,
+            prepare_threshold=None,
+            autocommit=True,
+            connect_timeout=seconds,
+            client_encoding="utf8",
         )
     except psycopg.Error as error:
         raise failure(error) from None
@@ -64,10 +69,6 @@ def check_schema(database: Database) -> None:
         raise DatabaseError(cause, "upgrade tunnelplane")
 
 
-def prepare_lookup(database: Database) -> None:
-    _check(database.pgconn.prepare(LOOKUP, CANDIDATES.encode()))
-
-
 def lookup_arguments(subject: CertificateHolder, destination: str) -> dict[str, Any]:
     values = [subject.identity.encode(), destination.encode(), subject.key]
     binary = pq.Format.BINARY
@@ -75,14 +76,14 @@ def lookup_arguments(subject: CertificateHolder, destination: str) -> dict[str, 
 
 
 def lookup(database: Database, subject: CertificateHolder, destination: str) -> list[Candidate]:
-    result = database.pgconn.exec_prepared(LOOKUP, **lookup_arguments(subject, destination))
+    result = database.pgconn.exec_params(LOOKUP, **lookup_arguments(subject, destination))
     return read_candidates(result, subject, destination)
 
 
 def read_candidates(
     result: PGresult, subject: CertificateHolder, destination: str
 ) -> list[Candidate]:
-    _check(result)
+    check(result)
     candidates = []
     for row in range(result.ntuples):
         values = [bytes(result.get_value(row, column) or b"") for column in range(result.nfields)]
@@ -95,6 +96,6 @@ def read_candidates(
     return candidates
 
 
-def _check(result: PGresult) -> None:
+def check(result: PGresult) -> None:
     if result.status not in (pq.ExecStatus.COMMAND_OK, pq.ExecStatus.TUPLES_OK):
         raise psycopg.errors.error_from_result(result)

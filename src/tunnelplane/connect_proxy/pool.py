@@ -7,6 +7,7 @@ from typing import Final
 
 import psycopg
 import trio
+from psycopg.pq import ConnStatus, ExecStatus
 from psycopg.pq.abc import PGconn, PGresult
 
 from tunnelplane.connect_proxy import database
@@ -22,6 +23,8 @@ log = get_logger(__name__)
 
 # Keeps the waits between attempts to connect under 2 s.
 _MAX_BACKOFF_STEPS: Final = 3
+# What a pipeline holds up to its sync is one transaction.
+_LIMIT_TRANSACTION: Final = b"SELECT set_config('statement_timeout', $1, true)"
 
 
 class DatabasePool:
@@ -77,8 +80,13 @@ class DatabasePool:
         deadline = trio.current_time() + self._policy.query_timeout_ms / 1000
         try:
             arguments = database.lookup_arguments(subject, destination)
-            wire.send_query_prepared(database.LOOKUP, **arguments)
-            result = (await _results(wire))[0]
+            # A query that we have given up on must not stay behind in the server.
+            wire.send_query_params(
+                _LIMIT_TRANSACTION, [b"%d" % (2 * self._policy.query_timeout_ms)]
+            )
+            wire.send_query_params(database.LOOKUP, **arguments)
+            wire.pipeline_sync()
+            limited, *_, result = await _results(wire)
         except trio.Cancelled:
             # A client can leave at will, and a new connection costs far more than this answer.
             self._nursery.start_soon(self._await_unwanted_answer, connection, deadline)
@@ -88,6 +96,7 @@ class DatabasePool:
             self._nursery.start_soon(self._add_when_possible)
             raise
         self._put.send_nowait(connection)
+        database.check(limited)
         return database.read_candidates(result, subject, destination)
 
     async def _await_unwanted_answer(self, connection: Database, deadline: float) -> None:
@@ -127,11 +136,9 @@ class DatabasePool:
             on_failure.callback(connection.close)
             try:
                 database.check_schema(connection)
-                # A query that we have given up on must not stay behind in the server.
-                connection.execute(f"SET statement_timeout = {2 * self._policy.query_timeout_ms}")
-                database.prepare_lookup(connection)
                 # Only running the lookup shows whether the database role is allowed to.
                 database.lookup(connection, CertificateHolder("", b""), "")
+                connection.pgconn.enter_pipeline_mode()
             except psycopg.Error as error:
                 raise database.failure(error) from None
             on_failure.pop_all()
@@ -147,8 +154,12 @@ async def _results(wire: PGconn) -> list[PGresult]:
             await trio.lowlevel.wait_readable(wire.socket)
             wire.consume_input()
         if (result := wire.get_result()) is None:
+            if wire.status == ConnStatus.BAD:
+                raise psycopg.OperationalError(wire.error_message.decode(errors="replace"))
+        elif result.status == ExecStatus.PIPELINE_SYNC:
             return results
-        results.append(result)
+        else:
+            results.append(result)
 
 
 @asynccontextmanager

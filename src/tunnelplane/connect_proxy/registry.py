@@ -148,7 +148,6 @@ class PermissionRegistry:
         return self._database.cursor().stream(f"SELECT {columns} FROM {table.name} t ORDER BY 1")
 
     def candidates(self, subject: CertificateHolder, destination: str) -> list[Candidate]:
-        database.prepare_lookup(self._database)
         return database.lookup(self._database, subject, destination)
 
     def near_misses(

@@ -50,13 +50,16 @@ def http_activity(
     place = {"hostname": exchange.host, "port": exchange.port}
     # The query is left out, since keys are often in it.
     url = place | {"scheme": exchange.scheme, "path": redact_path(exchange.path)}
+    # The schema allows no other values there.
+    known_method = {} if activity == _OTHER else {"http_method": method}
     outcome = {"decision": decision, "transformed": transformed, "failed": failed}
     return _event(4002, activity, severity, f"middleware {stage.name}: {decision}") | {
         "action_id": 2 if denied else 1,
         "status_id": 2 if failed else 1,
         "actor": {"user": {"name": exchange.caller}},
         "dst_endpoint": place,
-        "http_request": {"uid": exchange.id, "http_method": method, "url": url},
+        "activity_name": method if activity == _OTHER else method.title(),
+        "http_request": {"uid": exchange.id, "url": url} | known_method,
         "unmapped": _stage(stage) | outcome | {"slot": stage.slot},
     }
 

@@ -98,3 +98,8 @@ def test_a_published_message_is_mandatory_and_keeps_to_the_frame_size(body, queu
 
 def test_an_ack_covers_all_before_it():
     assert content.ack_up_to(7, 2**40) == marshal(Basic.Ack(2**40, multiple=True), 7)
+
+
+@pytest.mark.parametrize("body", [b"", b"x" * 200_000], ids=["empty", "large"])
+def test_a_frame_max_of_zero_is_no_limit(body):
+    assert content.publish(1, "queue", body, 0) == content.publish(1, "queue", body, 2**20)

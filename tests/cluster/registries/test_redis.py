@@ -11,6 +11,7 @@ import trio
 from testbed.parts import Running, eventually, metric
 from testbed.processes import LOOPBACK
 from testbed.relay import Relay
+from testbed.sockets import closed_port
 from tunnelplane.cluster.registries import PinRefusal, RegistryUnavailable, SessionRecord, script
 from tunnelplane.cluster.registries.redis import RedisRegistry
 
@@ -195,3 +196,31 @@ async def test_the_latest_catalog_is_put_back_after_a_loss_and_goes_with_its_loc
     a.part.release(PG, ON_A.session_id)
     await a.part.locate(PG)
     assert "catalogs" not in redis.command("KEYS", "*")
+
+
+@pytest.mark.parametrize(
+    ("trouble", "mend", "remedy"),
+    [
+        ("REPLICAOF 127.0.0.1 {port}", "REPLICAOF NO ONE", "name the primary"),
+        ("CONFIG SET maxmemory 1", "CONFIG SET maxmemory 0", "free memory"),
+    ],
+)
+async def test_a_redis_that_takes_no_writes_has_its_own_remedy(start, redis, trouble, mend, remedy):
+    with closed_port() as port:
+        redis.command(*trouble.format(port=port).split())
+        try:
+            assert remedy in (await start("a")).part.problem.remedy
+        finally:
+            redis.command(*mend.split())
+
+
+async def test_an_eviction_is_named_and_what_it_took_is_put_back(start, redis):
+    a = await start("a", lease_seconds=SHORT_LEASE)
+    await a.part.claim(PG, ON_A)
+    redis.command("CONFIG", "SET", "maxmemory-policy", "allkeys-lru", "maxmemory", "1")
+    redis.command("CONFIG", "SET", "maxmemory", "0")
+    try:
+        await eventually(lambda: a.part.problem and "noeviction" in a.part.problem.remedy)
+        await answers(a.part.locate, PG, expected=ON_A)
+    finally:
+        redis.command("CONFIG", "SET", "maxmemory-policy", "noeviction")

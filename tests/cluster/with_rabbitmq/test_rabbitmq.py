@@ -165,3 +165,14 @@ async def test_a_failed_connection_names_its_cause_and_never_the_password(start,
             problem = (await start(url)).part.problem.detail
             assert cause in problem
             assert "hunter" not in problem
+
+
+async def test_a_user_who_may_not_write_is_never_ready_and_is_told_why(start, rabbitmq):
+    rabbitmq.control("add_user", "reader", "secret")
+    rabbitmq.control("set_permissions", "reader", ".*", "^$", ".*")
+    a = await start(f"amqp://reader:secret@{LOOPBACK}:{rabbitmq.port}")
+    with trio.move_on_after(1.5):
+        while True:
+            assert "ACCESS_REFUSED" in a.part.problem.cause
+            assert "write to amq.default" in a.part.problem.remedy
+            await trio.sleep(0.005)

@@ -38,7 +38,8 @@ def publish(channel: int, queue: str, body: bytes, frame_max: int) -> bytes:
         _frame(_METHOD, channel, b"%b\0\0\0%c%b\1" % (_PUBLISH, len(key), key)),
         _frame(_HEADER, channel, _CONTENT.pack(_BASIC, 0, len(body), 0)),
     ]
-    view, step = memoryview(body), frame_max - _OVERHEAD
+    # A `frame_max` of 0 is no limit.
+    view, step = memoryview(body), frame_max - _OVERHEAD if frame_max else len(body) or 1
     for start in range(0, len(body), step):
         piece = view[start : start + step]
         parts += _HEAD.pack(_BODY, channel, len(piece)), piece, _END

@@ -15,7 +15,7 @@ from collections.abc import Iterable
 from typing import Final, NamedTuple
 
 import trio
-from aiormq import Channel
+from aiormq import Channel, ChannelAccessRefused, ChannelPreconditionFailed
 from prometheus_client import Metric
 
 from tunnelplane.cluster.brokers.amqp import AmqpConnection
@@ -28,7 +28,14 @@ from tunnelplane.cluster.brokers.envelopes import (
 )
 from tunnelplane.cluster.brokers.metrics import BrokerMetrics
 from tunnelplane.cluster.brokers.outbox import MessageQueues
-from tunnelplane.cluster.servers import ServerHealth, ServerUrl, describe, retry_delay, silence
+from tunnelplane.cluster.servers import (
+    ServerHealth,
+    ServerUrl,
+    describe,
+    remedy_for,
+    retry_delay,
+    silence,
+)
 from tunnelplane.logs import Throttle, get_logger
 from tunnelplane.net.asyncio_bridge import run_asyncio
 from tunnelplane.wire import closes
@@ -45,6 +52,11 @@ PROBE_SECONDS: Final = 0.5
 # Counted in probes, not seconds, so that a stall of our own is not blamed on RabbitMQ.
 MAX_SILENT_PROBES: Final = 10
 _QUEUE_PREFIX: Final = "tunnelplane."
+_FIRST_PROBE_POLL_SECONDS: Final = 0.01
+_REMEDIES: Final = {
+    "access to ": "let the user configure and read ^tunnelplane\\., and write to amq.default",
+    "message size": "raise RabbitMQ's max_message_size",
+}
 
 
 class _Channels(NamedTuple):
@@ -180,15 +192,14 @@ class RabbitBroker(Broker):
                     self._metrics.errors.labels("connection").inc()
                     self._fail(f"cannot use RabbitMQ at {self._server}: {describe(error)}")
                 else:
-                    await self._serve(channels)
-                    cause = f"the connection to RabbitMQ at {self._server} was lost"
+                    cause = await self._serve(channels)
                     self._fail(cause)
                     self._lose("connection", None, cause)
             await asyncio.sleep(retry_delay())
 
     def _fail(self, cause: str) -> None:
-        remedy = "check that it runs, and the user, password and vhost in the broker URL"
-        self.problem = self._health.failed(cause, remedy)
+        usual = "check that it runs, and the user, password and vhost in the broker URL"
+        self.problem = self._health.failed(cause, remedy_for(cause, _REMEDIES, usual))
         self._tried.set()
 
     async def _open_channels(self, stack: contextlib.AsyncExitStack) -> _Channels:
@@ -214,14 +225,18 @@ class RabbitBroker(Broker):
         await receiving.basic_consume(self._queue, _never_called, exclusive=True)
         return _Channels(publisher, sending, probing, consumer, receiving)
 
-    async def _serve(self, channels: _Channels) -> None:
-        """Return when any part of either connection has failed."""
+    async def _serve(self, channels: _Channels) -> str:
+        """Return the cause, once any part of either connection has failed."""
         self._channels = channels
         self._wake_sender()
         watch = asyncio.create_task(self._watch(channels))
         try:
-            endings = [watch, channels.sending.closing, channels.receiving.closing]
-            await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+            closings = [c.closing for c in (channels.sending, channels.probing, channels.receiving)]
+            ended, _ = await asyncio.wait([watch, *closings], return_when=asyncio.FIRST_COMPLETED)
+            for error in [each.exception() for each in ended if not each.cancelled()]:
+                if isinstance(error, (ChannelAccessRefused, ChannelPreconditionFailed)):
+                    return f"RabbitMQ at {self._server} refused: {error}"
+            return f"the connection to RabbitMQ at {self._server} was lost"
         finally:
             self._channels = None
             self._unconfirmed.clear()
@@ -230,6 +245,12 @@ class RabbitBroker(Broker):
 
     async def _watch(self, channels: _Channels) -> None:
         was_blocked = False
+        # Only a probe that comes back shows that this user may write.
+        await channels.probing.basic_publish(b"", routing_key=self._queue, wait=False)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(CONNECT_SECONDS):
+                while not (self._delivered or await channels.publisher.is_blocked()):
+                    await asyncio.sleep(_FIRST_PROBE_POLL_SECONDS)
         # RabbitMQ cancels the consumer if someone deletes the queue.
         while channels.receiving.consumers:
             blocked = await channels.publisher.is_blocked()
@@ -241,7 +262,7 @@ class RabbitBroker(Broker):
                     "free memory or disk there; rabbitmq-diagnostics alarms says which",
                 )
             else:
-                if self._silent_probes >= MAX_SILENT_PROBES:
+                if self._silent_probes >= MAX_SILENT_PROBES or not self._delivered:
                     self._fail(f"RabbitMQ at {self._server} does not answer")
                 else:
                     self.problem = None

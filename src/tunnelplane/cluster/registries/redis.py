@@ -30,7 +30,7 @@ from tunnelplane.cluster.registries.registry import (
     service_of,
 )
 from tunnelplane.cluster.registries.script import Script, database_of, open_script
-from tunnelplane.cluster.servers import ServerHealth, ServerUrl, describe, retry_delay
+from tunnelplane.cluster.servers import ServerHealth, ServerUrl, describe, remedy_for, retry_delay
 from tunnelplane.wire import closes
 
 VERSION: Final = 1
@@ -44,6 +44,14 @@ _REFILL: Final = 0.2
 MAX_BATCH: Final = 500
 _CATALOGS_AT_ONCE: Final = 32
 _GOODBYE_SECONDS: Final = 1.0
+_EVICTING: Final = "it evicts keys, and may have evicted ours"
+_REMEDIES: Final = {
+    "read only replica": "name the primary in the registry URL",
+    "'maxmemory'": "free memory there, or raise its maxmemory",
+    "persist": "free its disk, or turn its snapshots off",
+    "no permissions": "give the user the permissions that the manual's page on clusters lists",
+    _EVICTING: "set its maxmemory-policy to noeviction, or give the gateways a Redis of their own",
+}
 
 
 @dataclass(slots=True)
@@ -66,6 +74,7 @@ class RedisRegistry(Registry):
         self._gateway_id = gateway_id
         self._lease = lease_seconds
         self._turn = 0
+        self._evictions: int | None = None
         self._local_copy = LocalCopy()
         self._commands: deque[_Command] = deque()
         self._connected = False
@@ -208,10 +217,9 @@ class RedisRegistry(Registry):
                         raise
             except* (RedisError, OSError) as errors:
                 self._metrics.errors.labels("connection").inc()
-                self._disconnect(
-                    f"cannot use Redis at {self._server}: {describe(errors)}",
-                    "check that it runs, and the user and password in the registry URL",
-                )
+                cause = f"cannot use Redis at {self._server}: {describe(errors)}"
+                usual = "check that it runs, and the user and password in the registry URL"
+                self._disconnect(cause, remedy_for(cause, _REMEDIES, usual))
             self._tried.set()
             await trio.sleep(retry_delay())
 
@@ -246,7 +254,14 @@ class RedisRegistry(Registry):
             for result in results[: len(batch)]:
                 self._finish(self._commands.popleft(), result)
             if beating:
+                await self._check_evictions(script)
                 self._follow_beat(listener, *results[-1])
+
+    async def _check_evictions(self, script: Script) -> None:
+        """Redis does not say what it has evicted, so only joining again puts that right."""
+        before, self._evictions = self._evictions, await script.evictions()
+        if before is not None and self._evictions > before:
+            raise RedisError(_EVICTING)
 
     async def _run(self, script: Script, batch: list[Operation]) -> list[Any] | None:
         with self._metrics.latency.time():

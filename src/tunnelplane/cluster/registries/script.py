@@ -1,6 +1,7 @@
 """A connection to Redis that runs registry.lua."""
 
 import contextlib
+import re
 from collections.abc import AsyncIterator
 from importlib.resources import files
 from typing import Any, Final
@@ -10,6 +11,7 @@ import msgpack
 import trio
 from anyio.abc import ByteStream
 from coredis.connection import TCPConnection, TCPLocation
+from coredis.exceptions import ResponseError
 
 from tunnelplane.cluster.servers import ServerUrl, silence
 
@@ -56,14 +58,34 @@ class Script:
     def __init__(self, connection: TCPConnection) -> None:
         self._connection = connection
         self._digest: Any = None
+        self._may_ask = True
 
     async def load(self) -> None:
         self._digest = await self._connection.create_request(b"SCRIPT", b"LOAD", _SOURCE)
 
-    async def __call__(self, *arguments: object) -> Any:
+    async def __call__(self, prefix: str, *arguments: object) -> Any:
         # Redis's msgpack has no binary type.
-        packed = msgpack.packb(arguments, use_bin_type=False)
-        return await self._connection.create_request(b"EVALSHA", self._digest, 0, packed)
+        packed = msgpack.packb((prefix, *arguments), use_bin_type=False)
+        # Some servers route a script by its first key, and refuse one that has none.
+        key = prefix + "gateways"
+        return await self._connection.create_request(b"EVALSHA", self._digest, 1, key, packed)
+
+    async def evictions(self) -> int:
+        """How many keys Redis has evicted, if it may evict any key and lets us ask."""
+        if not self._may_ask:
+            return 0
+        try:
+            if count := int(await self._info(b"stats", b"evicted_keys") or 0):
+                policy = await self._info(b"memory", b"maxmemory_policy")
+                return count if policy.startswith(b"allkeys") else 0
+        except ResponseError:
+            self._may_ask = False
+        return 0
+
+    async def _info(self, section: bytes, name: bytes) -> bytes:
+        text: Any = await self._connection.create_request(b"INFO", section)
+        found = re.search(rb"\n%b:(\S+)" % name, text.encode() if isinstance(text, str) else text)
+        return found[1] if found else b""
 
 
 def database_of(server: ServerUrl) -> int:
