@@ -6,7 +6,7 @@ import stat
 from pathlib import Path
 
 # Non-blocking, so that a pipe whose reader has stopped fails like a full disk.
-_FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_CLOEXEC | os.O_NONBLOCK
+_FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_NONBLOCK", 0)
 _MODE = 0o640
 
 

@@ -37,3 +37,17 @@ def test_what_the_source_imports_is_what_is_declared():
 @pytest.mark.parametrize("requirement", REQUIREMENTS, ids=str)
 def test_each_dependency_has_a_lower_bound(requirement):
     assert ">=" in {clause.operator for clause in requirement.specifier}
+
+
+@pytest.mark.parametrize(
+    ("name", "fails"),
+    {"click": "8.3", "h2": "4.2", "msgspec": "0.20", "urllib3": "2.1"}.items(),
+)
+def test_a_version_that_is_known_to_fail_is_excluded(name, fails):
+    assert not any(each.specifier.contains(fails) for each in REQUIREMENTS if each.name == name)
+
+
+@pytest.mark.parametrize("name", ["aiormq", "coredis", "grpclib", "h2", "hypercorn", "urllib3"])
+def test_a_library_whose_insides_we_touch_has_an_upper_bound(name):
+    (requirement,) = (each for each in REQUIREMENTS if each.name == name)
+    assert "<" in {clause.operator for clause in requirement.specifier}

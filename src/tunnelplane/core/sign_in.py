@@ -4,9 +4,9 @@ They have a file of their own, so that a write of the profile cannot undo a refr
 """
 
 import base64
-import fcntl
 import json
 import math
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -90,7 +90,7 @@ def locked(profile: str) -> Iterator[None]:
     with file:
         while True:
             try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                _try_lock(file.fileno())
                 break
             except OSError as error:
                 if time.monotonic() > deadline:
@@ -98,6 +98,17 @@ def locked(profile: str) -> Iterator[None]:
                     raise UnavailableError(cause, "end the process that holds it") from None
                 time.sleep(0.05)
         yield
+
+
+def _try_lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def refresh(profile: str) -> None:

@@ -3,10 +3,12 @@
 import os
 import socket
 import stat
+import sys
 from contextlib import ExitStack, suppress
 from typing import Final
 
 import trio
+from trio.to_thread import run_sync
 
 from tunnelplane.core.connection import Connection
 from tunnelplane.core.tunnel import Tunnel
@@ -49,7 +51,7 @@ async def forward_stdio(connection: Connection, target: Target) -> None:
 
 def _unblock(descriptor: int, stack: ExitStack) -> None:
     """A terminal stays blocking, since the shell and our own log share it."""
-    if not os.isatty(descriptor):
+    if sys.platform != "win32" and not os.isatty(descriptor):
         stack.callback(os.set_blocking, descriptor, os.get_blocking(descriptor))
         os.set_blocking(descriptor, False)
 
@@ -67,6 +69,8 @@ async def _send_input(tunnel: Tunnel) -> None:
 
 
 async def _read_input() -> bytes:
+    if sys.platform == "win32":  # There, only a socket can be waited for.
+        return await run_sync(os.read, _STDIN, MAX_FRAME_BYTES, abandon_on_cancel=True)
     while True:
         # A regular file cannot be waited for, and need not be.
         with suppress(PermissionError):
@@ -79,10 +83,16 @@ async def _write_output(tunnel: Tunnel) -> None:
     while rest := memoryview(await tunnel.receive()):
         while rest:
             try:
-                rest = rest[os.write(_STDOUT, rest) :]
+                rest = rest[await _write(rest) :]
             except BlockingIOError:
                 await trio.lowlevel.wait_writable(_STDOUT)
     _end_output()
+
+
+async def _write(data: memoryview) -> int:
+    if sys.platform == "win32":
+        return await run_sync(os.write, _STDOUT, data, abandon_on_cancel=True)
+    return os.write(_STDOUT, data)
 
 
 def _end_output() -> None:
@@ -90,6 +100,7 @@ def _end_output() -> None:
         with socket.socket(fileno=os.dup(_STDOUT)) as sock, suppress(OSError):
             sock.shutdown(socket.SHUT_WR)
     else:
-        os.set_blocking(_STDOUT, True)
+        if sys.platform != "win32":
+            os.set_blocking(_STDOUT, True)
         with open(os.devnull, "wb") as nowhere:
             os.dup2(nowhere.fileno(), _STDOUT)

@@ -8,6 +8,7 @@ Trio's synchronous functions; Trio code wakes it with `loop.call_soon_threadsafe
 import asyncio
 import math
 import selectors
+import sys
 from collections.abc import Callable, Coroutine
 from typing import Any, Final, TypeVar
 
@@ -19,6 +20,7 @@ log = get_logger(__name__)
 
 # A busy loop gives way to Trio's tasks after this many rounds.
 _ROUNDS_PER_TURN: Final = 2
+_POLL_SECONDS: Final = 0.005
 _CLEANUP_SECONDS: Final = 5.0
 
 _T = TypeVar("_T")
@@ -50,7 +52,10 @@ class _GuestLoop(selectors.DefaultSelector):
                 return
             if self._idle_seconds:
                 with trio.move_on_after(self._idle_seconds):
-                    await trio.lowlevel.wait_readable(self.fileno())
+                    if sys.platform == "win32":  # Its selector has no descriptor to wait for.
+                        await trio.sleep(_POLL_SECONDS)
+                    else:
+                        await trio.lowlevel.wait_readable(self.fileno())
             else:
                 await trio.lowlevel.checkpoint()
 

@@ -10,7 +10,7 @@ import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
-from typing import Final
+from typing import Any, Final
 from urllib.parse import urlsplit
 
 import h11
@@ -159,6 +159,9 @@ async def _read_response(http: h11.Connection, stream: trio.abc.Stream) -> tuple
     return status, body
 
 
+_OWN_SESSION: dict[str, Any] = {} if sys.platform == "win32" else {"start_new_session": True}
+
+
 async def _kill(process: trio.Process) -> None:
     """With its children, or each slow check would leave some behind."""
     with suppress(OSError):
@@ -177,7 +180,7 @@ async def _run_command(command: list[str], passed: Role) -> Role:
             stderr=subprocess.DEVNULL,
             check=False,
             deliver_cancel=_kill,
-            start_new_session=True,
+            **_OWN_SESSION,
         )
     except OSError as error:
         raise HostError(f"its check cannot run: {describe(error)}", _SEE_CHECK) from None

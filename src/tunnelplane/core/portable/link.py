@@ -29,7 +29,7 @@ from tunnelplane.wire.limits import KIB, MAX_STREAMS_PER_LINK, TURN_BYTES
 # Data that is handed to the socket can no longer be overtaken, so little is handed over at a time.
 _WRITE_BYTES: Final = 256 * KIB
 # Without this flag, Linux adds to its last unsent segment, up to 64 KiB, whatever the limit.
-_SLOW_LINK_FLAGS: Final = socket.MSG_EOR if sys.platform == "linux" else 0
+_SLOW_LINK_FLAGS: Final[int] = getattr(socket, "MSG_EOR", 0) if sys.platform == "linux" else 0
 # One frame may hold thousands of messages. A turn can end after this many bytes of them.
 _STEP_BYTES: Final = KIB
 
