@@ -54,6 +54,14 @@ class Tab:
     def click(self, selector):
         self.evaluate(f"document.querySelector({selector!r}).click()")
 
+    def focus(self, selector):
+        self.evaluate(f"document.querySelector({selector!r}).focus()")
+
+    def press_enter(self):
+        key = {"key": "Enter", "windowsVirtualKeyCode": 13}
+        self.call("Input.dispatchKeyEvent", type="keyDown", text="\r", **key)
+        self.call("Input.dispatchKeyEvent", type="keyUp", **key)
+
     def resize(self, width, height, scale=1):
         size = {"width": width, "height": height, "deviceScaleFactor": scale, "mobile": False}
         self.call("Emulation.setDeviceMetricsOverride", **size)
@@ -64,6 +72,17 @@ class Tab:
 
     def screenshot(self):
         return base64.b64decode(self.call("Page.captureScreenshot")["data"])
+
+
+def sign_in(tab, password):
+    tab.wait_for("#sign-in")
+    tab.call("Input.insertText", text=password)
+    tab.click("#sign-in button")
+
+
+def refresh(tab):
+    """Poll now, as on coming back to the tab."""
+    tab.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
 
 
 @contextlib.contextmanager

@@ -49,12 +49,18 @@ def test_it_shows_services_tunnels_and_denials(busy):
         " ".join(line.split()) for line in status(busy.gateway.admin_address).output.split("\n")
     ]
     assert "tunnels 1 live; 1 opened, 0 resumed, 1 refused" in lines
-    assert "sv::pg 1 1 2.0 KiB 2.0 KiB" in lines
+    assert "sv::pg 1 1 2.0 KiB 2.0 KiB 1 0 100%" in lines
     assert "bypass on; 100% hits" in lines
-    assert lines[lines.index("SERVICE BACKEND PROTOCOL HEALTHY UNHEALTHY") + 1].endswith("tcp 1 0")
+    assert "sv::pg any tcp 1 0 1 1 0 100%" in lines
+    assert lines[lines.index("SESSION ADDRESS ROUND TRIP AGE TUNNELS") + 1].count(LOOPBACK) == 1
     assert lines[-3].endswith("-> ag::other::app::1")
     assert "no ACL rule" in lines[-2]
     assert "to fix: add a rule" in lines[-2]
+
+
+def test_a_filter_narrows_the_tunnels(busy):
+    assert "forged" in status(busy.gateway.admin_address, "--filter", "PG 日本").output
+    assert "No tunnel matches." in status(busy.gateway.admin_address, "--filter", "pg &x").output
 
 
 def test_a_hint_cannot_drive_the_terminal(busy):
@@ -126,7 +132,7 @@ def test_watch_waits_out_a_restart_over_tls(tmp_path):
         with Process(TUNNELPLANE, *arguments, env=ENVIRONMENT) as watch:
             watch.wait_for_text(stack.gateway.wait_for_log("listening")["gateway"])
             stack.gateway.kill()
-            watch.wait_for_text("still trying")
+            watch.wait_for_text(" s old; still trying")
             successor = stack.start_gateway(env=ENVIRONMENT, admin=admin)
             watch.wait_for_text(successor.wait_for_log("listening")["gateway"])
 

@@ -101,6 +101,7 @@ ROWS = {
     "Sticky bindings": "cluster.bindings: MAX_BINDINGS_PER_KEY",
     "The same, with those": "backends.tunnel_table: MIN_CLOSING",
     "Its measurement": "cli.probe: MAX_SECONDS",
+    "Memory of a gateway that": "gateway.members: REMEMBER_SECONDS",
     "Datagram": "wire.limits: MAX_DATAGRAM_BYTES",
     "Sources of one listener": "forwards.udp: MAX_SOURCES",
     "Waiting while": "forwards.udp: MAX_WAITING_BYTES",

@@ -6,7 +6,14 @@ from typing import Any, Final
 import msgspec
 
 from tunnelplane.config.choosing import Compliance, Scheduling
-from tunnelplane.gateway.views import BindingEventView, BindingView, Denial, Page, ServiceView
+from tunnelplane.gateway.views import (
+    BindingEventView,
+    BindingView,
+    Denial,
+    Page,
+    ServiceView,
+    SilentGateway,
+)
 
 HOT_APPLIED: Final = "always_hot_applied"
 
@@ -70,6 +77,7 @@ class GatewayStatus(msgspec.Struct):
     bypass_enabled: bool
     sessions: int
     tunnels: int
+    problem: str = ""  # why it is not ready, unless that is only an operator's stop
 
 
 class Status(msgspec.Struct):
@@ -92,6 +100,7 @@ class Status(msgspec.Struct):
     gateways: list[GatewayStatus]
     unreachable: list[str]
     outcomes: dict[str, int] = {}
+    silent: list[SilentGateway] = []
 
 
 class Runtime(msgspec.Struct):

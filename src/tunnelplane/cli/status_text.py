@@ -1,49 +1,90 @@
 """A gateway's status as lines for a terminal. Whatever a caller chose passes `printable`."""
 
 import sys
+import textwrap
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Final
 
 from tunnelplane.admin.replies import Status
 from tunnelplane.cli.status_source import Sample
+from tunnelplane.gateway.views import OTHER, REFUSALS, BackendHealth, ServiceView
 from tunnelplane.logs import printable
 
-_MAX_SERVICES: Final = 100
+_MAX_SERVICES: Final = 1000
 _MAX_TUNNELS: Final = 20
+_MAX_SESSIONS: Final = 20
 _MAX_DENIALS: Final = 5
 _MAX_CELL_CHARACTERS: Final = 48
 _BYTES: Final = (">FROM CALLERS", ">TO CALLERS")
+_RESULTS: Final = (">OPENED", ">REFUSED", ">HIT RATE")
 
 
-def describe(sample: Sample, before: Sample | None = None, height: int = sys.maxsize) -> list[str]:
-    """Rates are those since `before`. Lists are shortened until it all fits in `height` lines."""
+class Alarm(str):
+    """A line that says what is wrong."""
+
+
+def describe(
+    sample: Sample,
+    before: Sample | None = None,
+    height: int = sys.maxsize,
+    width: int = sys.maxsize,
+    stale: str = "",
+) -> list[str]:
+    """Rates are those since `before`. Lists are shortened until it all fits in `height` lines.
+
+    Causes are wrapped to `width`. `stale` says why the sample is old.
+    """
     status = sample.status
-    summary = [printable(line) for line in _summary(status, before and before.status)]
-    # On a small screen, healthy backends give way to the rest.
+    state, *counts = (printable(line) for line in _summary(status, before and before.status))
+    alarms = [Alarm(part) for line in _alarms(status, stale) for part in _wrapped(line, width)]
+    # On a small screen, healthy backends and sessions give way to the rest.
     has_unhealthy = any(each.unhealthy for one in status.services for each in one.backends)
-    for most in range(_MAX_SERVICES, 0, -1):
+    for most in range(min(_MAX_SERVICES, max(height, 1)), 0, -1):
         lines = [
-            *summary,
+            Alarm(state) if alarms or not status.running else state,
+            *alarms,
+            *counts,
             *_services(status, most),
             *(_backends(status, most) if has_unhealthy or most > 1 else ()),
+            *(_sessions(sample, min(most, _MAX_SESSIONS)) if most > 1 else ()),
             *_tunnels(sample, min(most, _MAX_TUNNELS)),
-            *_denials(status, min(most, _MAX_DENIALS)),
+            *_denials(status, min(most, _MAX_DENIALS), width),
         ]
         if len(lines) <= height:
             break
     return lines[:height]
 
 
+def _wrapped(line: str, width: int) -> list[str]:
+    return textwrap.wrap(printable(line), width, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _alarms(status: Status, stale: str) -> Iterator[str]:
+    if stale:
+        yield f"STALE       {stale}"
+    for each in status.gateways:
+        if each.problem:
+            yield f"problem     {each.gateway}: {each.problem}"
+    for one in status.silent:
+        seconds = status.timestamp_unix - one.since_unix
+        yield f"left out    {one.gateway}, which has been silent for {_span(seconds)}"
+    if others := sorted(set(status.unreachable) - {one.gateway for one in status.silent}):
+        yield f"left out    {', '.join(others)}, which did not answer"
+
+
 def _summary(now: Status, before: Status | None) -> Iterator[str]:
     state = "running" if now.running else "STOPPED by an operator"
+    if now.running and any(each.problem for each in now.gateways):
+        state = "NOT READY"
     pumps = " and ".join(sorted({gateway.pump for gateway in now.gateways}))
-    cluster = f", one of {len(now.gateways)}" if len(now.gateways) > 1 else ""
+    members = len(now.gateways) + len(now.silent)
+    cluster = f", one of {members}" if members > 1 else ""
     yield f"gateway     {now.gateway}{cluster}: {state}, version {now.version}, {pumps} pump"
-    if now.unreachable:
-        yield f"left out    {', '.join(now.unreachable)}, which did not answer"
-    opened, resumed = now.opens.get("opened", 0), now.opens.get("resumed", 0)
-    refused = sum(now.opens.values()) - opened - resumed
+    # A gateway of the first release has no outcomes.
+    outcomes = now.outcomes or now.opens
+    opened, resumed = outcomes.get("opened", 0), outcomes.get("resumed", 0)
+    refused = _refused(outcomes)
     yield f"sessions    {now.sessions:,}"
     yield (
         f"tunnels     {now.tunnels:,} live; {opened:,} opened, {resumed:,} resumed,"
@@ -68,16 +109,30 @@ def _members(status: Status) -> set[str]:
     return {gateway.gateway for gateway in status.gateways}
 
 
+def _refused(outcomes: Mapping[str, int]) -> int:
+    return sum(outcomes.get(name, 0) for name in REFUSALS)
+
+
+def _results(row: ServiceView | BackendHealth) -> tuple[str, str, str]:
+    frames = sum(row.bypass.values())
+    hit_rate = _percent(row.bypass.get("hit", 0), frames) if frames else ""
+    return f"{row.outcomes.get('opened', 0):,}", f"{_refused(row.outcomes):,}", hit_rate
+
+
+def _service_name(name: str) -> str:
+    return "other targets" if name == OTHER else f"sv::{name}"
+
+
 def _services(status: Status, most: int) -> Iterator[str]:
     busiest = sorted(status.services, key=lambda service: -service.tunnels)[:most]
     rows = [
         (
-            *(f"sv::{each.name}", f"{each.instances:,}", f"{each.tunnels:,}"),
-            *(_size(each.bytes_from_caller), _size(each.bytes_to_caller)),
+            *(_service_name(each.name), f"{each.instances:,}", f"{each.tunnels:,}"),
+            *(_size(each.bytes_from_caller), _size(each.bytes_to_caller), *_results(each)),
         )
         for each in sorted(busiest, key=lambda service: service.name)
     ]
-    headings = ("SERVICE", ">INSTANCES", ">TUNNELS", *_BYTES)
+    headings = ("SERVICE", ">INSTANCES", ">TUNNELS", *_BYTES, *_RESULTS)
     return _table(headings, rows, len(status.services), "No service is connected.")
 
 
@@ -86,37 +141,56 @@ def _backends(status: Status, most: int) -> Iterator[str]:
     pairs.sort(key=lambda pair: not pair[1].unhealthy)
     rows = [
         (
-            *(f"sv::{service}", each.name, each.protocol or each.kind),
-            *(f"{each.healthy:,}", f"{each.unhealthy:,}"),
+            *(_service_name(service), each.name, each.protocol or each.kind),
+            *(f"{each.healthy:,}", f"{each.unhealthy:,}", f"{each.tunnels:,}", *_results(each)),
         )
         for service, each in pairs[:most]
     ]
     if rows:
-        headings = ("SERVICE", "BACKEND", "PROTOCOL", ">HEALTHY", ">UNHEALTHY")
-        yield from _table(headings, rows, len(pairs), "")
+        headings = ("SERVICE", "BACKEND", "PROTOCOL", ">HEALTHY", ">UNHEALTHY", ">TUNNELS")
+        yield from _table((*headings, *_RESULTS), rows, len(pairs), "")
+
+
+def _sessions(sample: Sample, most: int) -> Iterator[str]:
+    rows = [
+        (
+            *(each.identity, each.peer),
+            "" if each.round_trip_ms is None else f"{each.round_trip_ms:.1f} ms",
+            *(_span(sample.status.timestamp_unix - each.connected_unix), f"{each.tunnels:,}"),
+        )
+        for each in sample.sessions.items[:most]
+    ]
+    if rows:
+        headings = ("SESSION", "ADDRESS", ">ROUND TRIP", ">AGE", ">TUNNELS")
+        yield from _table(headings, rows, sample.sessions.total, "")
 
 
 def _tunnels(sample: Sample, most: int) -> Iterator[str]:
+    # A resume starts the plain fields again. A gateway of the first release has no others.
     rows = [
         (
             *(each.caller, each.instance, each.protocol, each.hint),
-            _span(sample.status.timestamp_unix - each.opened_unix),
-            *(_size(each.bytes_from_caller), _size(each.bytes_to_caller)),
+            _span(sample.status.timestamp_unix - (each.started_unix or each.opened_unix)),
+            _size(each.total_bytes_from_caller or each.bytes_from_caller),
+            _size(each.total_bytes_to_caller or each.bytes_to_caller),
         )
-        for each in sample.tunnels[:most]
+        for each in sample.tunnels.items[:most]
     ]
     headings = ("CALLER", "INSTANCE", "PROTOCOL", "HINT OR PATH", ">AGE", *_BYTES)
-    return _table(headings, rows, sample.status.tunnels, "No tunnel is open.")
+    when_empty = "No tunnel matches." if sample.words else "No tunnel is open."
+    return _table(headings, rows, sample.tunnels.total, when_empty)
 
 
-def _denials(status: Status, most: int) -> Iterator[str]:
+def _denials(status: Status, most: int, width: int) -> Iterator[str]:
     yield ""
     yield "RECENT DENIALS" if status.denials else "Nothing has been refused."
     for denial in status.denials[::-1][:most]:
         target = denial.target and f" -> {denial.target}"
         ago = _span(status.timestamp_unix - denial.timestamp_unix)
-        yield printable(f"{ago} ago: {denial.caller}{target}")
-        yield printable(f"  {denial.cause}{denial.remedy and '; to fix: '}{denial.remedy}")
+        times = f", {denial.count:,} times" if denial.count > 1 else ""
+        yield from _wrapped(f"{ago} ago{times}: {denial.caller}{target}", width)
+        remedy = denial.remedy and f"; to fix: {denial.remedy}"
+        yield from _wrapped(f"  {denial.cause}{remedy}", width)
 
 
 def _table(
@@ -140,8 +214,9 @@ def _table(
 
 
 def _cell(text: str) -> str:
-    text = printable(text) or "-"
-    return text if len(text) <= _MAX_CELL_CHARACTERS else text[: _MAX_CELL_CHARACTERS - 3] + "..."
+    """A long name loses its middle, since its end is what tells it from the next."""
+    text, half = printable(text) or "-", (_MAX_CELL_CHARACTERS - 3) // 2
+    return text if len(text) <= _MAX_CELL_CHARACTERS else f"{text[:half]}...{text[-half - 1 :]}"
 
 
 def _width(text: str) -> int:
@@ -151,8 +226,12 @@ def _width(text: str) -> int:
 
 
 def _hit_rate(hits: int, frames: int) -> str:
+    return f"{_percent(hits, frames)} hits" if frames > 0 else "no frames"
+
+
+def _percent(hits: int, frames: int) -> str:
     # Rounded down, so that 100% means that no frame missed.
-    return f"{hits * 1000 // frames / 10:g}% hits" if frames > 0 else "no frames"
+    return f"{hits * 1000 // frames / 10:g}%"
 
 
 def _size(size: float) -> str:

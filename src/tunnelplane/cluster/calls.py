@@ -67,10 +67,22 @@ class Calls:
 
     async def ask_all(self, call: Call[_A, _R], arguments: _A) -> tuple[dict[str, _R], list[str]]:
         """Each gateway's result, this one's first, and the gateways that did not answer in time."""
+        return await self.gather(lambda gateway_id: self.ask(gateway_id, call, arguments))
+
+    def tell_others(self, call: Call[_A, _R], arguments: _A) -> None:
+        """Ask them, and wait for no answer."""
+        question = Note(Question(next(self._numbers), call.name, _pack(arguments)))
+        for gateway_id in self._registry.other_gateways():
+            self._broker.publish(gateway_id, question)
+
+    async def gather(
+        self, ask_one: Callable[[str], Awaitable[_R]]
+    ) -> tuple[dict[str, _R], list[str]]:
+        """`ask_all`, where what is asked depends on the gateway."""
         results: dict[str, _R] = {}
 
         async def ask(gateway_id: str) -> None:
-            results[gateway_id] = await self.ask(gateway_id, call, arguments)
+            results[gateway_id] = await ask_one(gateway_id)
 
         await ask(self._gateway_id)
         others = self._registry.other_gateways()

@@ -7,8 +7,8 @@ from typing import Final
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from tunnelplane.gateway.tallies import OTHER, Tally
-from tunnelplane.gateway.views import ServiceView
+from tunnelplane.gateway.tallies import Tally
+from tunnelplane.gateway.views import OTHER, ServiceView
 
 # Pairs of a service and a backend. Those past this many share one label.
 MAX_BACKEND_LABELS: Final = 1000

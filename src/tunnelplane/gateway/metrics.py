@@ -11,8 +11,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from tunnelplane.core.faults import Faults
 from tunnelplane.gateway.backend_metrics import BackendMetrics, backend_health, instances
 from tunnelplane.gateway.policy import Principal
-from tunnelplane.gateway.tallies import OTHER, Tallies
-from tunnelplane.gateway.views import ServiceView
+from tunnelplane.gateway.tallies import Tallies
+from tunnelplane.gateway.views import OTHER, ServiceView
 from tunnelplane.histogram import Histogram, collect_histograms
 
 _PREFIX: Final = "tunnelplane_gateway_"

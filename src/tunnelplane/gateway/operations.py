@@ -1,17 +1,22 @@
 """What an operator may see and do, on all the gateways of a cluster."""
 
+import time
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from tunnelplane.cluster.bindings import Bindings, split_name
 from tunnelplane.cluster.calls import Call, Calls
 from tunnelplane.gateway import operator_calls as asked
+from tunnelplane.gateway.members import Members
 from tunnelplane.gateway.operator_calls import AuditPageQuery, Name, Nothing, PageQuery, Rows
+from tunnelplane.gateway.search import Found, View, search
 from tunnelplane.gateway.views import (
     MAX_PAGE,
     BindingEventView,
     BindingView,
+    FoundPage,
     Page,
+    Search,
     ServiceView,
     SessionView,
     Totals,
@@ -29,6 +34,18 @@ class Operations:
     def __init__(self, calls: Calls, bindings: Bindings) -> None:
         self._calls = calls
         self._bindings = bindings
+        self.members = Members()
+        # Of the gateways that gave their totals last time: whether each answers a Search.
+        self._searches: dict[str, bool] = {}
+        calls.serve(asked.LEAVING, self._note_leaving)
+
+    def announce_leaving(self, gateway_id: str) -> None:
+        """So that the others do not report this gateway as silent once it has gone."""
+        self._calls.tell_others(asked.LEAVING, Name(gateway_id))
+
+    async def _note_leaving(self, gateway: Name) -> bool:
+        self.members.note_leaving(gateway.name, time.time())
+        return True
 
     async def sessions(self, after: str = "", limit: int = 100) -> Page[SessionView]:
         return await self._page(asked.SESSIONS, after, limit)
@@ -45,6 +62,37 @@ class Operations:
         # One more than fits shows whether there is a next page.
         return _merge(*await self._calls.ask_all(call, PageQuery(after, limit + 1)), limit)
 
+    async def find_sessions(self, query: Search) -> FoundPage[SessionView]:
+        return await self._find(asked.FIND_SESSIONS, asked.SESSIONS, query)
+
+    async def find_tunnels(self, query: Search) -> FoundPage[TunnelView]:
+        return await self._find(asked.FIND_TUNNELS, asked.TUNNELS, query)
+
+    async def _find(
+        self, call: Call[Search, Found[View]], listing: Call[PageQuery, Rows[View]], query: Search
+    ) -> FoundPage[View]:
+        longer = query._replace(limit=query.limit + 1)
+
+        async def ask(gateway: str) -> Found[View]:
+            searches = self._searches.get(gateway)
+            if searches is None:
+                searches = (await self._calls.ask(gateway, asked.TOTALS, Nothing())).searches
+            if searches:
+                return await self._calls.ask(gateway, call, longer)
+            # A gateway of the first release can only list its rows, so they are searched here.
+            rows: dict[str, View] = {}
+            while True:
+                page = PageQuery(max(rows, default=""), MAX_PAGE)
+                rows |= (more := (await self._calls.ask(gateway, listing, page)).rows)
+                if len(more) < MAX_PAGE:
+                    return await search(rows, rows.get, longer)
+
+        results, unreachable = await self._calls.gather(ask)
+        parts = {gateway: Rows(part.total, part.rows) for gateway, part in results.items()}
+        merged = _merge(parts, unreachable, query.limit)
+        offset = sum(part.before for part in results.values())
+        return FoundPage(merged.items, merged.next, merged.total, unreachable, offset=offset)
+
     async def audit_events(self, event_type: str, before: str, limit: int) -> Page[str]:
         """The latest audit records as JSON, newest first."""
         query = AuditPageQuery(event_type, before, limit + 1)
@@ -52,7 +100,10 @@ class Operations:
 
     async def totals(self) -> tuple[list[Totals], list[str]]:
         """This gateway's come first."""
+        asked_at = time.time()
         results, unreachable = await self._calls.ask_all(asked.TOTALS, Nothing())
+        self.members.note_answers(results, unreachable, asked_at)
+        self._searches = {gateway: totals.searches for gateway, totals in results.items()}
         return list(results.values()), unreachable
 
     async def services(self) -> Page[ServiceView]:

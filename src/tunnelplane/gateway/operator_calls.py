@@ -1,7 +1,7 @@
 """The calls behind an operator's view of a cluster, and this gateway's answers to them."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Final, Generic, NamedTuple, TypeVar
 
@@ -15,10 +15,12 @@ from tunnelplane.gateway.balancing.balancer import Balancer
 from tunnelplane.gateway.in_force import InForce
 from tunnelplane.gateway.metrics import GatewayMetrics
 from tunnelplane.gateway.outcomes import Reporter
+from tunnelplane.gateway.search import Found, search
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.gateway.tunnel_table import TunnelTable
 from tunnelplane.gateway.views import (
     BindingEventView,
+    Search,
     ServiceView,
     SessionView,
     Totals,
@@ -63,6 +65,9 @@ class Rows(NamedTuple, Generic[_T]):
 SESSIONS: Final = Call("sessions", PageQuery, Rows[SessionView])
 INSTANCES: Final = Call("instances", PageQuery, Rows[SessionView])
 TUNNELS: Final = Call("tunnels", PageQuery, Rows[TunnelView])
+FIND_SESSIONS: Final = Call("find_sessions", Search, Found[SessionView])
+FIND_TUNNELS: Final = Call("find_tunnels", Search, Found[TunnelView])
+LEAVING: Final = Call("leaving", Name, bool)
 AUDIT_EVENTS: Final = Call("audit_events", AuditPageQuery, Rows[str])
 TOTALS: Final = Call("totals", Nothing, Totals)
 BINDING_EVENTS: Final = Call("binding_events", Nothing, list[BindingEventView])
@@ -85,11 +90,14 @@ class OperatorAnswers:
     _metrics: GatewayMetrics
     _reporter: Reporter
     _recent: Recent
+    _problem: Callable[[], str | None]
 
     def serve(self, calls: Calls) -> None:
         calls.serve(SESSIONS, self._list_sessions)
         calls.serve(INSTANCES, lambda query: self._list_sessions(query, "sv::"))
         calls.serve(TUNNELS, self._list_tunnels)
+        calls.serve(FIND_SESSIONS, self._find_sessions)
+        calls.serve(FIND_TUNNELS, self._find_tunnels)
         calls.serve(AUDIT_EVENTS, self._audit_events)
         calls.serve(TOTALS, self._totals)
         calls.serve(BINDING_EVENTS, self._binding_events)
@@ -107,6 +115,18 @@ class OperatorAnswers:
         tunnels = self._tunnels.started
         rows = {key: tunnels[key].view(self._gateway_id) for key in _first(tunnels, query)}
         return Rows(len(tunnels), rows)
+
+    async def _find_sessions(self, query: Search) -> Found[SessionView]:
+        sessions = {each.topic: each for each in self._sessions}
+        return await search(sessions, lambda key: sessions[key].view(self._gateway_id), query)
+
+    async def _find_tunnels(self, query: Search) -> Found[TunnelView]:
+        def view(key: str) -> TunnelView | None:
+            tunnel = self._tunnels.started.get(key)
+            return None if tunnel is None else tunnel.view(self._gateway_id)
+
+        self._pump.report_routes()
+        return await search(self._tunnels.started, view, query)
 
     async def _audit_events(self, query: AuditPageQuery) -> Rows[str]:
         return Rows(*self._recent.page(*query))
@@ -140,6 +160,8 @@ class OperatorAnswers:
             outcomes=dict(metrics.outcomes),
             services=services,
             denials=self._reporter.recent_denials(),
+            problem=self._problem() or "",
+            searches=True,
         )
 
     async def _binding_events(self, _: Nothing) -> list[BindingEventView]:

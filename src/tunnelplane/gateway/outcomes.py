@@ -17,7 +17,7 @@ from tunnelplane.gateway.policy import Action, LoginRefused, Permit, Principal
 from tunnelplane.gateway.policy.cache import Cache
 from tunnelplane.gateway.session import Session
 from tunnelplane.gateway.tallies import Tally
-from tunnelplane.gateway.views import Denial
+from tunnelplane.gateway.views import REFUSALS, Denial
 from tunnelplane.logs import Throttle, clipped, get_logger
 from tunnelplane.wire.closes import Close, CloseKind
 from tunnelplane.wire.limits import KIB, MAX_DETAIL_CHARS
@@ -38,10 +38,6 @@ DIAL_FAILURES: Final = (CloseKind.DIAL_FAILED, CloseKind.REQUEST_DIAL_FAILED)
 _NO_RESPONSE: Final = (CloseKind.REQUEST_TIMEOUT, CloseKind.REQUEST_RESET)
 
 # The outcomes of an open that get a row among the denials.
-REFUSALS: Final = (
-    *("denied", "unavailable", "quota", "invalid"),
-    *("refused", "dial_failed", "resume_failed"),
-)
 
 
 class Stage(Enum):

@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Final, NoReturn
@@ -157,7 +158,16 @@ class Gateway:
 
         self.operations = Operations(calls, bindings)
         OperatorAnswers(
-            id, in_force, pump, sessions, tunnels, balancer, metrics, reporter, audit.recent
+            id,
+            in_force,
+            pump,
+            sessions,
+            tunnels,
+            balancer,
+            metrics,
+            reporter,
+            audit.recent,
+            partial(self.why_not_ready, ignoring_stop=True),
         ).serve(calls)
 
     async def start(
@@ -207,8 +217,10 @@ class Gateway:
     def was_revoked(self, key_hash: str) -> bool:
         return bool(self._revoked.name_of(key_hash))
 
-    def why_not_ready(self) -> str | None:
-        if close := DRAINING if self.draining else self._in_force.why_unavailable():
+    def why_not_ready(self, *, ignoring_stop: bool = False) -> str | None:
+        # A stop is the one obstacle that a resume passes.
+        close = self._in_force.why_unavailable(resumes=ignoring_stop)
+        if close := DRAINING if self.draining else close:
             return str(TunnelplaneError(close.cause, close.remedy))
         if failure := self._audit.failure:
             return f"the audit log cannot be written: {failure}"
@@ -299,6 +311,7 @@ class Gateway:
     async def drain(self) -> None:
         """Take nothing new, send the clients away, and wait for their tunnels up to the limit."""
         self._in_force.draining = True
+        self.operations.announce_leaving(self.id)
         self.links.stop_accepting()
         log.info("draining", sessions=len(self.sessions))
         told = await self._send_callers_away() if self.config.reconnect_wait_ms else set()
@@ -380,6 +393,7 @@ class Gateway:
                 session.keep_alive(now)
             self.tunnels.tick()
             self._catalogs.tick()
+            self.operations.members.note_listed(self._registry.other_gateways(), time.time())
             self.memory.tick()
             self._slow_opens.tick()
             self._verifier.tick()

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from typing import Final
 
 from tunnelplane.bypass.decision import RESULTS
-from tunnelplane.gateway.views import BackendHealth, ServiceView, add_traffic
+from tunnelplane.gateway.views import OTHER, BackendHealth, ServiceView, add_traffic
 
 # Terminators name services and backends, so there could be any number of them.
 MAX_TALLIES: Final = 4096
-OTHER: Final = "(other)"
 # In place of a backend's name, since a probe never reaches the backend.
 ECHO: Final = "(echo)"
 

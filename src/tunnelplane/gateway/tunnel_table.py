@@ -18,9 +18,10 @@ from tunnelplane.gateway.outcomes import DIAL_FAILURES, Outcome, Reporter, Stage
 from tunnelplane.gateway.policy import Action, Refused
 from tunnelplane.gateway.session_table import SessionTable
 from tunnelplane.gateway.slices import for_each
-from tunnelplane.gateway.tallies import ECHO, OTHER
+from tunnelplane.gateway.tallies import ECHO
 from tunnelplane.gateway.translation.translator import Translator
 from tunnelplane.gateway.tunnel import CallerSide, Tunnel
+from tunnelplane.gateway.views import OTHER
 from tunnelplane.wire.limits import MAX_HINT_BYTES, MAX_INSTANCES_TRIED
 
 # The pump does not report that an outlet has emptied, so a drain has to look.

@@ -1,7 +1,7 @@
 """What an operator is shown of a running cluster. Fields are only ever added."""
 
 from collections.abc import Iterable, Mapping
-from typing import Final, Generic, TypeVar
+from typing import Final, Generic, NamedTuple, TypeVar
 
 import msgspec
 
@@ -12,6 +12,20 @@ _T = TypeVar("_T")
 MAX_PAGE: Final = 1000
 # Shown for one service, the unhealthy ones first.
 MAX_BACKENDS_SHOWN: Final = 256
+# The outcomes of an open that an operator should see as a refusal.
+REFUSALS: Final = (
+    *("denied", "unavailable", "quota", "invalid"),
+    *("refused", "dial_failed", "resume_failed"),
+)
+OTHER: Final = "(other)"
+
+
+class Search(NamedTuple):
+    """What an operator looks for, and which page of it."""
+
+    after: str
+    limit: int
+    words: str
 
 
 class Page(msgspec.Struct, Generic[_T]):
@@ -23,6 +37,20 @@ class Page(msgspec.Struct, Generic[_T]):
     total: int
     # Gateways that did not answer, whose rows are missing.
     unreachable: list[str] = []
+
+
+class FoundPage(Page[_T], kw_only=True):
+    """A page of the rows that match a filter. `total` counts only those."""
+
+    # How many of them come before this page. It is given only with a filter, even an empty one.
+    offset: int | msgspec.UnsetType = msgspec.UNSET
+
+
+class SilentGateway(msgspec.Struct):
+    """A gateway that does not answer, or has left the registry without saying that it would."""
+
+    gateway: str
+    since_unix: float
 
 
 class BackendView(msgspec.Struct):
@@ -137,6 +165,10 @@ class Totals(msgspec.Struct):
     services: list[ServiceView]
     denials: list[Denial]  # oldest first
     outcomes: dict[str, int] = {}  # as in ServiceView, with opens to unknown services too
+    # Why it is not ready, unless that is only an operator's stop.
+    problem: str = ""
+    # It answers the calls that filter tunnels and sessions.
+    searches: bool = False
 
 
 class BindingView(msgspec.Struct):

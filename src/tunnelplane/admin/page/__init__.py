@@ -12,7 +12,7 @@ _FILES: Final = {
     "/page/icon.svg": ("icon.svg", "image/svg+xml"),
     **{
         f"/page/{name}.js": (f"{name}.js", "text/javascript")
-        for name in ("main", "graph", "rates", "tables", "words")
+        for name in ("main", "graph", "pager", "rates", "tables", "words")
     },
 }
 _POLICY: Final = (

@@ -25,10 +25,9 @@ function stretches(samples, key) {
 }
 
 // Each of `keys` is a field of the samples, and the class that colours its line.
-export function drawGraph(svg, samples, keys, label, least) {
+export function drawGraph(svg, samples, now, keys, label, least) {
   const { width, height } = svg.getBoundingClientRect();
-  const now = samples.at(-1).time;
-  const seconds = WINDOWS.find(each => each >= now - samples[0].time) ?? HISTORY_SECONDS;
+  const seconds = WINDOWS.find(each => each >= now - (samples[0]?.time ?? 0)) ?? HISTORY_SECONDS;
   const peak = Math.max(least, ...samples.flatMap(sample => keys.map(key => sample[key] ?? 0)));
   const top = 2 ** Math.ceil(Math.log2(peak));
   const right = width - MARGIN.right;

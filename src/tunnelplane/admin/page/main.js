@@ -1,24 +1,27 @@
 // Signing in, and polling the admin API.
 
 import { HISTORY_SECONDS, drawGraph } from "./graph.js";
-import { ratesBetween, sum } from "./rates.js";
-import { showDenials, showGateways, showServices, showTunnels } from "./tables.js";
-import { count, percent, printable, speed } from "./words.js";
+import { Pager } from "./pager.js";
+import { ratesBetween, refusals } from "./rates.js";
+import * as tables from "./tables.js";
+import { count, percent, printable, span, speed } from "./words.js";
 
 const POLL_MS = 2000;
 const TIMEOUT_MS = 10000;
-const PAGE_ROWS = 50;
+// A poll of a cluster with a silent member takes 2 s, so data is not old before this.
+const STALE_SECONDS = 6;
 const STORED = "tunnelplane-admin-password";
 
 const byId = id => document.getElementById(id);
 const main = document.querySelector("main");
+const pagers = ["tunnels", "sessions"].map(name => new Pager(name, poll));
 
 let password = recall();
 let last;
 let samples = [];
-// The `after` of each page of tunnels up to the one shown, and of the one that follows it.
-let cursors = [""];
-let following = "";
+// The last reply: its time on the gateway's clock, and on ours.
+let shown;
+let failing = false;
 let timer;
 let round = 0;
 
@@ -57,86 +60,107 @@ async function ask(path) {
   return body;
 }
 
-function say(state, problem = "") {
+function say(state, ...problems) {
+  const problem = problems.map(printable).join("\n");
   Object.assign(byId("state"), { textContent: state, className: problem ? "bad" : "good" });
-  Object.assign(byId("problem"), { textContent: printable(problem), hidden: !problem });
+  Object.assign(byId("problem"), { textContent: problem, hidden: !problem });
 }
 
-function showSignIn(problem) {
+function showSignIn(problem = "") {
   round++;
   setPassword("");
-  [last, samples, cursors] = [undefined, [], [""]];
-  for (const part of document.querySelectorAll("table, svg, dd, #about")) part.replaceChildren();
+  [last, shown, samples] = [undefined, undefined, []];
+  for (const pager of pagers) pager.reset();
+  for (const part of document.querySelectorAll("table, svg, dd, #about, #age")) part.replaceChildren();
   main.hidden = byId("sign-out").hidden = true;
   byId("sign-in").hidden = false;
   byId("password").focus();
   say("", problem);
 }
 
+const age = () => (Date.now() - shown.received) / 1000;
+
 function drawGraphs() {
-  if (!samples.length) return;
-  drawGraph(byId("throughput"), samples, ["up", "down"], speed, 1024);
-  drawGraph(byId("hit-rate"), samples, ["hit"], percent, 1);
+  if (!shown) return;
+  const now = shown.time + (main.classList.contains("stale") ? age() : 0);
+  const recent = samples.filter(({ time }) => time >= now - HISTORY_SECONDS);
+  drawGraph(byId("throughput"), recent, now, ["up", "down"], speed, 1024);
+  drawGraph(byId("hit-rate"), recent, now, ["hit"], percent, 1);
 }
 
-function showState({ running, unreachable }) {
-  if (!running) {
-    say("Stopped", "An operator has stopped new tunnels. POST /api/proxy/start undoes that.");
-  } else if (unreachable.length) {
-    say("Incomplete", `These gateways did not answer, and are left out: ${unreachable.join(", ")}`);
-  } else {
-    say("Running");
-  }
+// A gateway that hangs fails no poll for a while, so the clock decides too.
+function showAge() {
+  if (!shown || document.hidden || !(failing || age() > STALE_SECONDS)) return;
+  main.classList.add("stale");
+  byId("age").textContent = `Data is ${span(age())} old`;
+  for (const id of ["now-up", "now-down", "now-hit"]) byId(id).textContent = speed(undefined);
+  if (!failing) say("Waiting", "The gateway has not answered yet.");
+  drawGraphs();
 }
 
-function show(status, tunnels) {
+function showState({ running, gateways, silent, timestamp_unix: now }) {
+  const named = gateways.length + silent.length > 1;
+  const failures = gateways
+    .filter(each => each.problem)
+    .map(({ gateway, problem }) => (named ? `${gateway}: ${problem}` : problem));
+  const stop = running ? [] : ["An operator has stopped new tunnels. POST /api/proxy/start undoes that."];
+  const silences = silent.map(
+    ({ gateway, since_unix }) =>
+      `${gateway} has been silent for ${span(now - since_unix)}, and its figures are left out.`,
+  );
+  let state = silent.length ? "Incomplete" : "Running";
+  if (!running) state = "Stopped";
+  if (failures.length) state = "Not ready";
+  say(state, ...failures, ...stop, ...silences);
+}
+
+function show(status, tunnels, sessions) {
   const { services, ...rates } = ratesBetween(last, status);
   last = status;
+  shown = { time: status.timestamp_unix, received: Date.now() };
+  failing = false;
   const oldest = rates.time - HISTORY_SECONDS;
   samples = [...samples.filter(({ time }) => oldest <= time && time < rates.time), rates];
-  following = tunnels.next;
 
-  const { opened = 0, resumed = 0, ...refused } = status.opens;
-  const first = (cursors.length - 1) * PAGE_ROWS;
   const here = status.gateways.find(each => each.gateway === status.gateway);
   const texts = {
+    age: "",
     about: `${status.version} · ${here.pump} pump · gateway ${status.gateway}`,
     "count-services": count(status.services.filter(service => service.instances).length),
     "count-sessions": count(status.sessions),
     "count-tunnels": count(status.tunnels),
-    "count-opened": count(opened),
-    "count-resumed": count(resumed),
-    "count-refused": count(sum(refused)),
+    "count-opened": count(status.outcomes.opened ?? 0),
+    "count-resumed": count(status.outcomes.resumed ?? 0),
+    "count-refused": count(refusals(status.outcomes)),
     "now-up": speed(rates.up),
     "now-down": speed(rates.down),
     "now-hit": status.bypass_enabled ? percent(rates.hit) : "bypass off",
-    shown: `${count(first + 1)}–${count(first + tunnels.items.length)} of ${count(tunnels.total)}`,
   };
   for (const [id, text] of Object.entries(texts)) {
     if (byId(id).textContent !== text) byId(id).textContent = text;
   }
-  byId("previous").disabled = !first;
-  byId("next").disabled = !following;
-  byId("paging").hidden = !first && !following;
-  byId("cluster").hidden = status.gateways.length < 2;
+  byId("cluster").hidden = status.gateways.length + status.silent.length < 2;
   byId("sign-in").hidden = true;
   main.hidden = byId("sign-out").hidden = false;
   main.classList.remove("stale");
 
   showState(status);
-  showServices(status, services);
-  showTunnels(tunnels.items, status.timestamp_unix);
-  showDenials(status);
-  showGateways(status);
+  tables.showServices(status, services);
+  tables.showBackends(status);
+  tables.showDenials(status);
+  tables.showTunnels(tunnels.items, shown.time, pagers[0].filter);
+  tables.showSessions(sessions.items, shown.time, pagers[1].filter);
+  tables.showGateways(status);
   drawGraphs();
 }
 
 function showFailure(error) {
   if (error.status === 401) return showSignIn("That is not the admin password.");
   last = undefined;
-  main.classList.add("stale");
+  failing = true;
   if (error instanceof Refusal) say("Refused", error.message);
   else say("Unreachable", "The gateway does not answer. This page keeps trying.");
+  showAge();
 }
 
 // A call overtakes the one before it, whose reply is then dropped.
@@ -146,21 +170,15 @@ async function poll() {
   if (!password || document.hidden) return;
   let replies;
   try {
-    const query = new URLSearchParams({ limit: PAGE_ROWS, after: cursors.at(-1) });
-    replies = [await ask("proxy/status"), await ask(`tunnels?${query}`)];
+    // A password that may be wrong is tried only once.
+    const status = shown ? ask("proxy/status") : await ask("proxy/status");
+    replies = await Promise.all([status, ...pagers.map(pager => ask(pager.path))]);
   } catch (error) {
     if (mine === round) showFailure(error);
   }
   if (mine !== round) return;
   timer = setTimeout(poll, POLL_MS);
-  if (replies && cursors.length > 1 && !replies[1].items.length) turn(cursors.slice(0, -1));
-  else if (replies) show(...replies);
-}
-
-function turn(pages) {
-  cursors = pages;
-  byId("previous").disabled = byId("next").disabled = true;
-  poll();
+  if (replies && pagers.every((pager, index) => pager.take(replies[index + 1]))) show(...replies);
 }
 
 byId("sign-in").addEventListener("submit", event => {
@@ -170,14 +188,13 @@ byId("sign-in").addEventListener("submit", event => {
   poll();
 });
 byId("sign-out").addEventListener("click", () => showSignIn());
-byId("next").addEventListener("click", () => turn([...cursors, following]));
-byId("previous").addEventListener("click", () => turn(cursors.slice(0, -1)));
 // A hidden tab costs the gateway nothing.
 document.addEventListener("visibilitychange", () => {
   last = undefined;
   poll();
 });
 addEventListener("resize", drawGraphs);
+setInterval(showAge, 1000);
 
 if (password) poll();
 else showSignIn();

@@ -2,6 +2,11 @@
 
 export const sum = counts => Object.values(counts).reduce((total, each) => total + each, 0);
 
+// Of the outcomes of opens, all but these are refusals.
+export function refusals({ opened, resumed, resume_deferred, unanswered, ...refused }) {
+  return sum(refused);
+}
+
 const members = status => status.gateways.map(each => each.gateway).sort().join();
 
 // What is unknown is left undefined. All is, if a gateway came or went: the sums jump then.

@@ -9,6 +9,8 @@ export const speed = rate => (rate == null ? NOTHING : `${size(rate)}/s`);
 // Rounded down, so that 100% means that no frame missed.
 export const percent = share => (share == null ? NOTHING : `${Math.floor(share * 1000) / 10}%`);
 
+export const milliseconds = ms => (ms == null ? NOTHING : `${ms.toFixed(ms < 10 ? 1 : 0)} ms`);
+
 export function size(bytes) {
   let unit = 0;
   for (; bytes >= 1024 && unit < UNITS.length - 1; unit++) bytes /= 1024;

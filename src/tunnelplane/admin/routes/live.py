@@ -3,19 +3,27 @@
 from typing import Annotated, Literal
 
 import msgspec
+from msgspec.structs import astuple
 
 from tunnelplane.admin.endpoints import ApiRequest, Change, EndpointList, Paging
 from tunnelplane.admin.errors import ApiError
 from tunnelplane.admin.replies import AuditRecord, Bindings, Done
 from tunnelplane.admin.schemas import RequestBody
 from tunnelplane.gateway import Operations
-from tunnelplane.gateway.views import Page, ServiceView, SessionView, TunnelView
+from tunnelplane.gateway.views import FoundPage, Page, Search, ServiceView, SessionView, TunnelView
 
 ENDPOINTS = EndpointList()
 
 
 class AuditQuery(Paging):
     event_type: Literal["admin", "audit", "auth", "message"] | msgspec.UnsetType = msgspec.UNSET
+
+
+class Filtered(Paging):
+    filter: (
+        Annotated[str, msgspec.Meta(max_length=256, description="words that each row must hold")]
+        | msgspec.UnsetType
+    ) = msgspec.UNSET
 
 
 class Drain(RequestBody):
@@ -26,9 +34,12 @@ def _operations(request: ApiRequest) -> Operations:
     return request.managed.gateway.operations
 
 
-@ENDPOINTS.add("GET", "/sessions", "Who is connected", query=Paging)
-async def list_sessions(request: ApiRequest) -> Page[SessionView]:
-    return await _operations(request).sessions(request.query.after, request.query.limit)
+@ENDPOINTS.add("GET", "/sessions", "Who is connected", query=Filtered)
+async def list_sessions(request: ApiRequest) -> FoundPage[SessionView]:
+    query, operations = request.query, _operations(request)
+    if query.filter is msgspec.UNSET:
+        return FoundPage(*astuple(await operations.sessions(query.after, query.limit)))
+    return await operations.find_sessions(Search(query.after, query.limit, query.filter))
 
 
 @ENDPOINTS.add("DELETE", "/sessions/{id}", "End a session and reset its tunnels")
@@ -60,10 +71,13 @@ async def drain_instance(request: ApiRequest) -> Done:
 
 
 @ENDPOINTS.add(
-    "GET", "/tunnels", "Live tunnels and requests, with their pins and byte counts", query=Paging
+    "GET", "/tunnels", "Live tunnels and requests, with their pins and byte counts", query=Filtered
 )
-async def list_tunnels(request: ApiRequest) -> Page[TunnelView]:
-    return await _operations(request).tunnels(request.query.after, request.query.limit)
+async def list_tunnels(request: ApiRequest) -> FoundPage[TunnelView]:
+    query, operations = request.query, _operations(request)
+    if query.filter is msgspec.UNSET:
+        return FoundPage(*astuple(await operations.tunnels(query.after, query.limit)))
+    return await operations.find_tunnels(Search(query.after, query.limit, query.filter))
 
 
 @ENDPOINTS.add("DELETE", "/tunnels/{id}", "Reset a tunnel or request")

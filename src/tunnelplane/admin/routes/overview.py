@@ -42,16 +42,17 @@ async def get_status(request: ApiRequest) -> replies.Status:
         bypass=_added(each.bypass for each in totals),
         opens=_added(each.opens for each in totals),
         closes=_added(each.closes for each in totals),
-        outcomes=_added(each.outcomes for each in totals),
+        outcomes=_added(each.outcomes or each.opens for each in totals),
         services=merge_services(service for each in totals for service in each.services),
         denials=sorted(denials, key=lambda denial: denial.timestamp_unix)[-_DENIALS:],
         gateways=[
             replies.GatewayStatus(
-                t.gateway, t.pump, not t.stopped, t.bypass_enabled, t.sessions, t.tunnels
+                t.gateway, t.pump, not t.stopped, t.bypass_enabled, t.sessions, t.tunnels, t.problem
             )
             for t in totals
         ],
         unreachable=unreachable,
+        silent=request.managed.gateway.operations.members.silent(),
     )
 
 
