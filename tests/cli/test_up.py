@@ -10,6 +10,7 @@ import tunnelplane.sync
 from testbed.processes import LOOPBACK, TUNNELPLANE, free_port, run, wait_until
 from testbed.sockets import Backend, assert_carries
 from testbed.stack import ANY_PORT, PUMP_MIXES, Stack
+from tests.net.proxies.rig import PASSWORD, proxy
 from tunnelplane.cli.up_ports import Ports, Remote
 from tunnelplane.config.addresses import Address
 from tunnelplane.config.profiles import Profile, load_profile, save_profile
@@ -77,6 +78,25 @@ def test_a_person_joins_once_sees_what_is_theirs_and_is_revoked(plane):
     keys = json.loads(cli("key", "ls", "--json", *plane.admin).stdout)
     assert not {"ann", "bob"} & {key["id"] for key in keys}
     assert cli("ls", check=False).stderr.count("has been revoked") == 1
+
+
+def test_a_token_in_place_of_a_name_is_refused_and_not_shown(plane):
+    token = invite(plane, "stray", "--to", "pg").strip()
+    link = plane.link_options(plane.caller_key)
+    for words in (("up", token), ("ls", token), ("expose", "pg", token), ("forward", "0", token)):
+        result = cli(*words, *link, check=False)
+        assert result.returncode == 2 and "--join TOKEN" in result.stderr
+        assert token[12:44] not in result.stdout + result.stderr
+
+
+def test_a_join_goes_through_the_proxy_of_the_environment(plane):
+    token = invite(plane, "remote", "--to", "pg")
+    with proxy("http") as office:
+        wrong = office.url.replace(PASSWORD, "mistaken")
+        said = cli("join", token, env={"HTTPS_PROXY": wrong}, check=False).stderr
+        assert "refused our login" in said and "mistaken" not in said
+        assert "Joined as remote" in cli("join", token, env={"HTTPS_PROXY": office.url}).stderr
+    assert office.source in str(plane.wait_for_audit("joined", "remote"))
 
 
 def test_up_follows_the_catalog_on_ports_that_stay(plane, listener):

@@ -1,16 +1,19 @@
 """The `tunnelplane` program. Each command is imported only when it is needed."""
 
 import errno
+import re
 import sys
 from contextlib import suppress
 from difflib import get_close_matches
 from importlib import import_module
+from itertools import pairwise, takewhile
 from typing import Final
 
 import click
 
 from tunnelplane.cli import process
 from tunnelplane.config.errors import ConfigError, quoted
+from tunnelplane.config.keys import TOKEN_PREFIX
 from tunnelplane.logs import printable
 from tunnelplane.version import VERSION
 from tunnelplane.wire.errors import TunnelplaneError
@@ -37,6 +40,8 @@ _COMMANDS: Final = (
 _USAGE_STATUS: Final = 2
 # A full disk, a terminal that has gone, and a stream that is not open for writing or must not wait.
 _OUTPUT_ERRORS: Final = (errno.ENOSPC, errno.EIO, errno.EBADF, errno.EAGAIN)
+# Long enough to hold the secret.
+_TOKEN: Final = re.compile(rf"\W*{TOKEN_PREFIX}[a-z2-7]{{40}}", re.IGNORECASE)
 
 
 class _Commands(click.Group):
@@ -58,7 +63,15 @@ class _Commands(click.Group):
             near = get_close_matches(args[0].lower(), _COMMANDS, n=1)
             advice = f"did you mean `{near[0]}`?" if near else f"use {', '.join(_COMMANDS)}"
             ctx.fail(f"{quoted(args[0])} is not a command; {advice}")
+        if args[0] != "join" and _has_stray_token(args) and not ctx.resilient_parsing:
+            ctx.fail("an invitation's token is not a name; give it as --join TOKEN, or to `join`")
         return super().resolve_command(ctx, args)
+
+
+def _has_stray_token(args: list[str]) -> bool:
+    """Taken for a name, it would be printed, sent to a gateway and audited while it still works."""
+    ours = takewhile("--".__ne__, args)
+    return any(_TOKEN.match(word) and before != "--join" for before, word in pairwise(ours))
 
 
 def _print_version(context: click.Context, _: click.Parameter, asked: bool) -> None:
