@@ -14,6 +14,7 @@ from testbed.sockets import (
     MIB,
     Backend,
     assert_same,
+    black_hole,
     connect,
     datagram_socket,
     noise,
@@ -25,6 +26,7 @@ from tunnelplane.client.http.requests import request
 from tunnelplane.forwards.tunnels import Target, open_tunnel
 from tunnelplane.wire import closes
 from tunnelplane.wire import tunnelplane_pb2 as pb
+from tunnelplane.wire.catalog import Wanted
 from tunnelplane.wire.errors import DeniedError, DialFailedError, TunnelplaneError
 
 PRIORITIES = [{"instance": name, "priority": rank} for rank, name in enumerate("abcd", 1)]
@@ -105,6 +107,23 @@ async def test_at_most_three_are_tried_and_the_cause_is_the_dials(tmp_path, nurs
             await open_tunnel(await plane.connect(), TCP)
         [totals], _ = await plane.gateway.operations.totals()
         assert sum(totals.opens.values()) == tried
+
+
+async def test_two_silent_instances_delay_only_the_first_caller(tmp_path, nursery, listener):
+    def healthy():
+        offers = plane.gateway.sessions.instances_of("sv::app").offers(Wanted("tcp", "", ""))
+        return list(offers.healthy)
+
+    with black_hole() as port:
+        silent = f"tcp://{LOOPBACK}:{port}"
+        async with plane_in(tmp_path) as plane:
+            await instances(plane, nursery, silent, silent, listener.url)
+            caller = await plane.connect()
+            await open_tunnel(caller, TCP)
+            assert await opened(plane) == 3
+            await eventually(lambda: healthy() == ["sv::app::c"])
+            await open_tunnel(caller, TCP)
+            assert await opened(plane) == 4
 
 
 @pytest.mark.parametrize(

@@ -207,7 +207,7 @@ def test_mariadb_is_reached_while_it_is_up(stack):
         assert mariadb_client(caller.port, "SELECT 6 * 7").stdout == "42\n"
         aborted = mariadb_client(caller.port, "SHOW GLOBAL STATUS LIKE 'Aborted_connects'")
         assert aborted.stdout.split() == ["Aborted_connects", "0"]
-    assert mariadb_client(caller.port, "SELECT 1").returncode
+    assert "host 2: Connection refused" in mariadb_client(caller.port, "SELECT 1").stderr
     caller.wait_for_refusal("Connection refused")
     with mariadb(port):
         connector.wait_for_log("backend healthy")

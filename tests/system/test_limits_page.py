@@ -62,7 +62,7 @@ ROWS = {
     "A whole open": "gateway.admission: MAX_OPEN_BYTES",
     "Opens and requests": "gateway.opener: MAX_DECIDING",
     "Wait for a session": "core.connection: SESSION_WAIT_SECONDS",
-    "Silence of a host": "backends.hosts.dial: STAGGER_SECONDS SILENT_SECONDS",
+    "Silence of a host": "backends.hosts.dial: STAGGER_SECONDS SILENT_SECONDS HURRIED_SECONDS",
     "Hosts of a backend": "config.tcp_url: MAX_HOSTS",
     "Wait between redials": "backends.hosts.monitor: FIRST_REDIAL_SECONDS MAX_REDIAL_SECONDS",
     "Checks of a host": "backends.hosts.checks: MAX_ANSWER_BYTES",

@@ -120,9 +120,12 @@ class TerminatorEnd:
             # It has no host until it is connected, so a change of role redirects it with no reset.
             host, self.host = self.host, None
             begun = (host, started) if host and started else None
-            self.host, sock = await dial_best(self._monitor, begun)
+            self.host, sock = await dial_best(self._monitor, begun, self._is_hurried)
         self.note_source(sock)
         return sock
+
+    def _is_hurried(self) -> bool:
+        return trio.current_time() >= self._give_up_at
 
     def known_dial_error(self) -> OSError | None:
         """Why the backend is unhealthy, if it is. It dials nothing."""

@@ -1,6 +1,7 @@
 """Dialling the best of a backend's hosts, and telling its monitor how that went."""
 
 import socket
+from collections.abc import Callable
 from typing import Final
 
 import trio
@@ -12,6 +13,8 @@ from tunnelplane.net.sockets import DialError, finish_dial, lacks_descriptors
 
 # A dial that is given up after this long counts as failed. TCP has tried twice by then.
 SILENT_SECONDS: Final = 1.5
+# The same, if it is given up for another instance. Later callers must not wait for it too.
+HURRIED_SECONDS: Final = 0.5
 # By this time the last host is being dialled too, however many before it are silent.
 STAGGER_SECONDS: Final = 1.2
 
@@ -19,11 +22,16 @@ STAGGER_SECONDS: Final = 1.2
 Dialled = tuple[Host, socket.socket]
 
 
-async def dial_best(monitor: Monitor, started: Dialled | None) -> Dialled:
-    """It waits for the first checks, and starts again if roles change. Raises OSError."""
+async def dial_best(
+    monitor: Monitor, started: Dialled | None, is_hurried: Callable[[], bool] = lambda: False
+) -> Dialled:
+    """It waits for the first checks, and starts again if roles change. Raises OSError.
+
+    If it is cancelled, `is_hurried` says whether that is to let another instance try.
+    """
     table = monitor.table
     if not table.wanted:
-        return await _dial_any(monitor, table.candidates(), started)
+        return await _dial_any(monitor, table.candidates(), started, is_hurried)
     while (hosts := table.candidates()) or not (table.all_checked or monitor.stopped):
         first, started = started, None
         with trio.CancelScope() as scope:
@@ -32,7 +40,7 @@ async def dial_best(monitor: Monitor, started: Dialled | None) -> Dialled:
                 if not hosts:
                     _discard(first)
                     await trio.sleep_forever()
-                host, sock = await _dial_any(monitor, hosts, first)
+                host, sock = await _dial_any(monitor, hosts, first, is_hurried)
                 if host in table.candidates():
                     return host, sock
                 sock.close()
@@ -48,7 +56,9 @@ def _discard(dialled: Dialled | None) -> None:
         dialled[1].close()
 
 
-async def _dial_any(monitor: Monitor, hosts: list[Host], started: Dialled | None) -> Dialled:
+async def _dial_any(
+    monitor: Monitor, hosts: list[Host], started: Dialled | None, is_hurried: Callable[[], bool]
+) -> Dialled:
     if started and started[0] is not hosts[0]:
         _discard(started)
         started = None
@@ -61,7 +71,8 @@ async def _dial_any(monitor: Monitor, hosts: list[Host], started: Dialled | None
             dialled = await _dial_one(monitor, hosts[0], sock)
     except (trio.Cancelled, BaseExceptionGroup):  # A race is cancelled in each of its tasks.
         waited = trio.current_time() - start
-        for host in hosts if waited >= SILENT_SECONDS else ():
+        is_silent = waited >= (HURRIED_SECONDS if is_hurried() else SILENT_SECONDS)
+        for host in hosts if is_silent else ():
             monitor.note_dial(host, host.dial_error or silence(waited))
         raise
     if dialled is None:
