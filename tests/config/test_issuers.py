@@ -17,9 +17,9 @@ TOKEN = SIGNER.sign(iss="i")
 RULE = {"claims": {"groups": "dba"}, "identity": "ag::people::{email}::*"}
 
 
-def load(tmp_path, rule=RULE, **fields):
+def load(tmp_path, rule=RULE, keys=(), **fields):
     issuer = {"name": "sso", "issuer": "https://sso.example.com", "audience": "a", "rules": [rule]}
-    settings = {"tls": {"insecure": True}, "issuers": [issuer | fields]}
+    settings = {"tls": {"insecure": True}, "issuers": [issuer | fields], "keys": list(keys)}
     (file := tmp_path / "gateway.yaml").write_text(yaml.safe_dump(settings))
     return load_gateway_config(file).issuers[0]
 
@@ -30,6 +30,7 @@ def load(tmp_path, rule=RULE, **fields):
         ({"claims": None}, "has no condition"),
         ({"claims": {}}, "has no condition"),
         ({"claims": {"aud": "a", "/iss": "i"}}, "has no condition"),
+        ({"claims": {"email_verified": True, "amr": "mfa"}}, "has no condition"),
         ({"claims": {"sub": ""}}, "no value to compare"),
         ({"claims": {"sub": []}}, "no value to compare"),
         ({"claims": {"kubernetes.io": {"namespace": "db"}}}, "/OUTER/INNER"),
@@ -46,6 +47,15 @@ def load(tmp_path, rule=RULE, **fields):
 def test_a_rule_that_is_unsafe_or_useless_is_an_error(tmp_path, changes, cause):
     with pytest.raises(ConfigError, match=rf"gateway.yaml:\d+: issuers\[0\].rules\[0\].*{cause}"):
         load(tmp_path, RULE | changes)
+
+
+def test_no_key_or_other_issuer_can_have_a_holders_name(tmp_path):
+    with pytest.raises(ConfigError, match=r"issuers\[0\].name: has a colon"):
+        load(tmp_path, name="sso:eu")
+    key = {"sha256": "0" * 64, "identities": ["ag::a::b::*"]}
+    assert load(tmp_path, keys=[key | {"name": "sso"}])
+    with pytest.raises(ConfigError, match=r"keys\[0\].name: starts with an issuer's name"):
+        load(tmp_path, keys=[key | {"name": "sso:al@example.com"}])
 
 
 def test_issuers_without_the_extra_say_how_to_install_it(tmp_path, monkeypatch):

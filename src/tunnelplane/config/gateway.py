@@ -171,6 +171,7 @@ def load_gateway_config(path: str | os.PathLike[str]) -> GatewayConfig:
     require_unique(document, ("issuers",), "name", (each.name for each in config.issuers))
     require_unique(document, ("issuers",), "issuer", (each.issuer for each in config.issuers))
     _check_issuers(document, config.issuers)
+    _check_key_names(document, config)
     _check_grant_chains(document, config.grants)
     _check_admin(document, config.admin)
     if config.websocket != WebSocketListener() and not document.find("websocket", "listen"):
@@ -243,17 +244,26 @@ def _check_issuers(document: "Document", issuers: tuple[Issuer, ...]) -> None:
         return
     if not (find_spec("jwt") and find_spec("cryptography")):
         raise document.error(("issuers",), "needs more packages", "pip install 'tunnelplane[oidc]'")
-    from tunnelplane.config.key_sets import read_key_set
+    from tunnelplane.config.key_sets import no_keys, read_key_set
 
     for index, issuer in enumerate(issuers):
         try:
-            if issuer.keys_file:
-                read_key_set(issuer.keys_file)
+            if issuer.keys_file and not read_key_set(issuer.keys_file):
+                raise no_keys(issuer.keys_file)
             if issuer.ca_file and "-----BEGIN CERTIFICATE-----" not in read_text(issuer.ca_file):
                 raise ConfigError("holds no certificate", "give a PEM file", file=issuer.ca_file)
         except ConfigError as error:
             key = ("issuers", index, "keys_file" if issuer.keys_file else "ca_file")
             raise document.error(key, f"{error.file} {error.cause}", error.remedy) from None
+
+
+def _check_key_names(document: "Document", config: GatewayConfig) -> None:
+    """A key with a holder's name would share their budget, and their name in the audit log."""
+    prefixes = tuple(f"{issuer.name}:" for issuer in config.issuers)
+    for index, key in enumerate(config.keys):
+        if key.name.startswith(prefixes):
+            cause = "starts with an issuer's name and a colon, as its tokens' holders do"
+            raise document.error(("keys", index, "name"), cause, "rename the key or the issuer")
 
 
 def _check_grant_chains(document: "Document", grants: tuple[Grant, ...]) -> None:

@@ -14,8 +14,11 @@ from tunnelplane.wire.topics import check_segment
 RESERVED_WORKSPACES: Final = ("default", "invited")
 ANY_INSTANCE: Final = "*"
 
-# Every token for this gateway has these, so they single out nobody.
-_GENERAL_CLAIMS: Final = ("iss", "aud", "azp", "exp", "iat", "nbf")
+# A stranger's token can have the same values for these, so they single out nobody.
+_GENERAL_CLAIMS: Final = (
+    *("iss", "aud", "azp", "exp", "iat", "nbf", "auth_time"),
+    *("email_verified", "nonce", "acr", "amr", "typ", "ver"),
+)
 _SEGMENT: Final = re.compile(r"([^{}]*)(?:\{([^{}]+)\}([^{}]*))?")
 _SEGMENT_COUNTS: Final = {"ag": 3, "sv": 2}
 _IDENTITY_FORM: Final = (
@@ -131,6 +134,9 @@ class Issuer(Section, frozen=True, kw_only=True):
     rules: Annotated[tuple[TokenRule, ...], NOT_EMPTY]
 
     def __post_init__(self) -> None:
+        if ":" in self.name:
+            cause = "has a colon, which in logs ends the issuer's name and starts the holder's"
+            raise BadValue(cause, "use a dash", key="name")
         if self.keys_file and self.ca_file:
             raise BadValue("has no use beside keys_file", "keep one of the two", key="ca_file")
         if not self.keys_file:

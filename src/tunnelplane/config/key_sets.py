@@ -28,7 +28,7 @@ _KEY_SET: Final = 'give what the issuer serves at its jwks_uri: {"keys": [...]}'
 
 
 def parse_key_set(document: object) -> tuple[jwt.PyJWK, ...]:
-    """Each signing key, once for each algorithm that it may use. Raises BadValue."""
+    """Each signing key, once for each algorithm that it may use; perhaps none. Raises BadValue."""
     entries = document.get("keys") if isinstance(document, dict) else None
     if not isinstance(entries, list):
         raise BadValue("is not a JSON Web Key Set", _KEY_SET)
@@ -37,10 +37,12 @@ def parse_key_set(document: object) -> tuple[jwt.PyJWK, ...]:
     entries = [entry for entry in entries if isinstance(entry, dict)]
     if any("d" in entry for entry in entries):
         raise BadValue("holds a private key", "give only the public keys")
-    if not (keys := tuple(key for entry in entries for key in _usable(entry))):
-        remedy = f"give an EC or Ed25519 key, or RSA of {MIN_RSA_BITS} to {MAX_RSA_BITS} bits"
-        raise BadValue("has no public key for signatures", remedy)
-    return keys
+    return tuple(key for entry in entries for key in _usable(entry))
+
+
+def no_keys(source: Path | str) -> ConfigError:
+    remedy = f"give an EC or Ed25519 key, or RSA of {MIN_RSA_BITS} to {MAX_RSA_BITS} bits"
+    return ConfigError("has no public key for signatures", remedy, file=source)
 
 
 def _usable(entry: dict[str, Any]) -> list[jwt.PyJWK]:

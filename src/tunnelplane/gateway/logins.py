@@ -94,6 +94,7 @@ class Login:
         self._init = pb.InitConnection()
         self._principal: Principal | None = None
         self._token = ""
+        self._token_check: trio.CancelScope | None = None
         self._claims: Claims | None = None
         self._refusal: LoginRefused | None = None
         self._session: Session | None = None
@@ -131,6 +132,9 @@ class Login:
         self._ended.set()
         if (session := self._session) is None:
             self._break_silence()
+            # A stream that was reset counts against no limit, so it may not keep a place in line.
+            if trailers is None and self._token_check:
+                self._token_check.cancel()
         elif trailers is None:
             session.end(Status(Code.UNAVAILABLE, detail or "the link has ended"))
         else:
@@ -152,7 +156,9 @@ class Login:
         try:
             policy = self._logins.in_force.policy
             self._token = policy.token_of(message.init)
-            if not self._token:
+            if self._token:
+                self._token_check = trio.CancelScope()
+            else:
                 self._principal = policy.authenticate(message.init, str(uuid.uuid4()))
         except LoginRefused as refusal:
             self._fail(refusal)
@@ -187,8 +193,9 @@ class Login:
                 await self._ended.wait()
         if self._init.HasField("join") and await self._join():
             return
-        if self._token:
-            await self._check_token()
+        if self._token_check:
+            with self._token_check:
+                await self._check_token()
         if self._principal is None:
             await self._turn_away()
             return

@@ -106,6 +106,8 @@ REFUSED = [
     (person(email="[a-z]?"), "holds a wildcard"),
     (pod("shop", ["web"]), "is not one value"),
     (person(iss=SSO + "/"), "is not known to this gateway"),
+    (person(iss="\ud800"), "is not known to this gateway"),
+    (pod("shop", "web") | {"iss": job()["iss"]}, "no rule matches"),  # another issuer's rule
     (person(iss=[SSO]), "is not known to this gateway"),
     (person(aud="tunnelplane"), "another audience"),
     (person(aud=None), "has no `aud`"),
@@ -210,6 +212,50 @@ async def test_a_reload_ends_only_the_tokens_that_it_no_longer_allows(
             await plane.reload(change)
             with pytest.raises(trio.BrokenResourceError, match=cause):
                 await tunnel.receive_some()
+
+
+async def test_a_tunnel_ends_when_its_tokens_key_is_withdrawn(tmp_path, listener, hurried):
+    async with open_plane(tmp_path) as plane:
+        await plane.expose("pg", listener.url)
+        async with connect(plane, person(exp=2**40)) as client:
+            tunnel = await client.open_tunnel("pg")
+            (keys := tmp_path / "new.json").write_text(json.dumps(Signer().key_set))
+            await plane.reload(lambda file: file["issuers"][-1].update(keys_file=str(keys)))
+            with pytest.raises(trio.BrokenResourceError, match="has withdrawn the key"):
+                await tunnel.receive_some()
+
+
+async def test_a_renewal_must_have_the_name_that_the_audit_log_shows(tmp_path, hurried):
+    async with open_plane(tmp_path) as plane:
+        await plane.reload(lambda file: file["issuers"][1].update(name_claim="actor"))
+        async with connect(plane, job(actor="al")):
+            (session,) = plane.gateway.sessions
+            await renew(plane, session, job(actor="bo"))
+            await until(lambda: plane.audit(operation="auth_failed"))
+            assert "is for github:bo, and the session for github:al" in str(plane.audit())
+
+
+async def test_a_client_that_has_gone_keeps_no_place_in_the_queue(tmp_path, monkeypatch):
+    waiting = []
+
+    async def wait_in_queue(verifier, token, source):
+        waiting.append(token)
+        try:
+            await trio.sleep_forever()
+        finally:
+            waiting.remove(token)
+
+    async def log_in():
+        async with connect(plane, person()):
+            pass
+
+    monkeypatch.setattr("tunnelplane.gateway.tokens.verifier.Verifier.verify", wait_in_queue)
+    async with open_plane(tmp_path) as plane:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(log_in)
+            await until(lambda: waiting)
+            nursery.cancel_scope.cancel()
+        await until(lambda: not waiting)
 
 
 async def test_an_expiry_after_a_renewal_is_reported_once(tmp_path, monkeypatch, hurried, caplog):

@@ -108,6 +108,26 @@ async def test_a_keys_file_is_read_again(tmp_path, clock):
             assert await result(verifier, signer.sign(iss="cluster")) == "u1"
 
 
+async def test_an_issuer_can_withdraw_its_last_key_but_an_outage_withdraws_none(issuer, clock):
+    token = issuer.signer.sign(iss=issuer.url)
+    async with open_verifier(issuer.url) as verifier:
+        claims = await verifier.verify_login(token, "here")
+
+        async def fetch(status):
+            issuer.status = status
+            clock.jump(MIN_FETCH_SECONDS)
+            await result(verifier, Signer(id="x").sign(iss=issuer.url))
+
+        for status in (200, 503):
+            await fetch(status)
+            verifier.recheck(claims)
+        issuer.signer.key_set = {"keys": []}
+        await fetch(200)
+        assert "cannot get the keys" in await result(verifier, token)
+        with pytest.raises(LoginRefused, match="has withdrawn"):
+            verifier.recheck(claims)
+
+
 async def test_a_crowd_from_one_source_is_bounded_and_holds_up_no_other(issuer):
     token, results = issuer.signer.sign(iss=issuer.url), []
 

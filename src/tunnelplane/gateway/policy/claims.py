@@ -7,9 +7,10 @@ from tunnelplane.config.issuers import claim_text
 
 
 class Claims:
-    """The claims of a token that an issuer has signed for `audience`."""
+    """The claims of a token that an issuer has signed for `audience`, with `public_key`."""
 
-    def __init__(self, audience: str, payload: Mapping[str, Any]) -> None:
+    def __init__(self, audience: str, payload: Mapping[str, Any], public_key: object) -> None:
+        self.public_key = public_key
         self.audience = audience
         self.issuer: str = payload["iss"]
         self.expires_at: float = payload["exp"]

@@ -57,13 +57,18 @@ class TokenRules:
             remedy = "put a new one in its file, or run `tunnelplane login`"
             raise LoginRefused(Code.UNAUTHENTICATED, cause, remedy, name)
         if holder != principal.key_hash:
-            cause = f"the token is for {name}, and the session for {principal.key_name}"
-            raise LoginRefused(Code.PERMISSION_DENIED, cause, "start the client again", name)
+            raise _another_holder(name, principal)
         topic, earned = principal.topic, self._earned(claims, name)
         if topic not in earned and _with_instance(topic, ANY_INSTANCE) not in earned:
             cause = f"the token of {name} may not connect as {topic}"
             remedy = f"connect as {' or '.join(map(str, earned[:3]))}"
             raise LoginRefused(Code.PERMISSION_DENIED, cause, remedy, name)
+
+    def check_renewal(self, principal: Principal, old: Claims, new: Claims, now: float) -> None:
+        """As `check`. Several names may share a `sub`, and the audit log shows the first one."""
+        self.check(principal, new, now)
+        if (name := self._holder(new)[0]) != self._holder(old)[0]:
+            raise _another_holder(name, principal)
 
     def _holder(self, claims: Claims, known_as: str = "") -> tuple[str, str]:
         """What stand in for a key's name and hash. Both outlast a renewal."""
@@ -91,6 +96,11 @@ class TokenRules:
         if not earned:
             raise LoginRefused(Code.PERMISSION_DENIED, cause, _ASK, name)
         return earned
+
+
+def _another_holder(name: str, principal: Principal) -> LoginRefused:
+    cause = f"the token is for {name}, and the session for {principal.key_name}"
+    return LoginRefused(Code.PERMISSION_DENIED, cause, "start the client again", name)
 
 
 def _fill(template: IdentityTemplate, claims: Claims) -> Topic:

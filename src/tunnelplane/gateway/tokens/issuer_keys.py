@@ -30,11 +30,15 @@ class IssuerKeys:
         self.keys: tuple[PyJWK, ...] = ()
         # Why the last fetch failed.
         self.failure = ""
+        self._has_answered = False
         self._fetched_at = -math.inf
         self._fetching: trio.Event | None = None
 
     def has_source_of(self, config: Issuer) -> bool:
         return (self.config.keys_file, self.config.ca_file) == (config.keys_file, config.ca_file)
+
+    def has_withdrawn(self, public_key: object) -> bool:
+        return self._has_answered and all(key.key != public_key for key in self.keys)
 
     def tick(self, nursery: trio.Nursery) -> None:
         is_urgent = self.failure or self.config.keys_file
@@ -58,6 +62,12 @@ class IssuerKeys:
             self.keys = await trio.to_thread.run_sync(
                 _load, self.config, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
             )
+            # A set with no key is an answer too: it withdraws them all.
+            self._has_answered = True
+            if not self.keys:
+                from tunnelplane.config.key_sets import no_keys
+
+                raise no_keys(self.config.keys_file or self.config.issuer)
             self.failure = ""
         except Exception as error:  # Nothing that an issuer sends may stop the gateway.
             is_ours = isinstance(error, TunnelplaneError | ConfigError)

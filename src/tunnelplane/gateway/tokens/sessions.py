@@ -17,7 +17,7 @@ from tunnelplane.wire import tunnelplane_pb2 as pb
 from tunnelplane.wire.logins import MAX_TOKEN_BYTES
 
 RENEWAL_SECONDS: Final = 1
-# The time of day may jump, so no wait for an expiry is longer than this.
+# The time of day may jump, and a key may be withdrawn, so no wait is longer than this.
 _LOOK_SECONDS: Final = 30
 
 
@@ -52,11 +52,12 @@ class TokenSessions:
             held.offer.set()
 
     def recheck(self, session: Session) -> None:
-        """End it if its token has expired, or no longer earns its identity."""
+        """End it if its token has expired, has lost its key, or no longer earns its identity."""
         if session.ended or (held := self._held.get(session)) is None:
             return
         try:
             self._in_force.policy.tokens.check(session.principal, held.claims, time.time())
+            self.verifier.recheck(held.claims)
         except LoginRefused as refusal:
             session.reset(closes.denied(refusal.cause, refusal.remedy), refusal.status)
 
@@ -81,7 +82,9 @@ class TokenSessions:
             answer = pb.TokenRenewalAnswer()
             try:
                 claims = await self.verifier.verify(token, principal.key_hash)
-                self._in_force.policy.tokens.check(principal, claims, time.time())
+                self._in_force.policy.tokens.check_renewal(
+                    principal, held.claims, claims, time.time()
+                )
             except LoginRefused as refusal:
                 answer.refusal = str(refusal)
                 refusal.key_name = principal.key_name

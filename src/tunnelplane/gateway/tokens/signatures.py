@@ -42,7 +42,7 @@ def verify(token: str, issuers: Mapping[str, IssuerKeys]) -> Claims | IssuerKeys
     unnamed = [key for key in fitting if key_id is None or key.key_id is None]
     for key in (named or unnamed)[:MAX_TRIED_KEYS]:
         if (payload := _decode(token, key, name, issuer.config.audience)) is not None:
-            return Claims(issuer.config.audience, payload)
+            return Claims(issuer.config.audience, payload, key.key)
     if named and key_id is not None:
         raise _refused("the token's signature is wrong", _NEW_TOKEN)
     return issuer

@@ -54,6 +54,13 @@ class Verifier:
         for keys in self._issuers.values():
             keys.tick(self._nursery)
 
+    def recheck(self, claims: Claims) -> None:
+        """Raises LoginRefused if its key is withdrawn: whoever stole one could choose any `exp`."""
+        keys = self._issuers.get(claims.issuer)
+        if keys and keys.has_withdrawn(claims.public_key):
+            cause = "the issuer has withdrawn the key that signed the token"
+            raise LoginRefused(Code.UNAUTHENTICATED, cause, "get a new token")
+
     async def verify_login(self, token: str, source: object) -> Claims:
         """For a client that has proved nothing yet. Raises LoginRefused."""
         ahead = self._sources[source].waiting if source in self._sources else 0
