@@ -19,7 +19,7 @@ MAX_PREFIX_BYTES: Final = 8 * MIB
 
 # Each piece is a copy outside the budget, for as long as its reader makes it wait.
 _REPLAY_BYTES: Final = 64 * KIB
-_FAIR_PART: Final = 8
+_GROWING_BYTES: Final = 16 * KIB
 
 
 class View(NamedTuple):
@@ -185,11 +185,11 @@ class RequestCapture(Capture):
 
     async def _fill(self, stage: Stage) -> bool:
         # Buffers that grow side by side leave holes in the heap, outside the budget. So a body
-        # whose length is stated gets its buffer whole, once a fair part of it has arrived.
+        # whose length is stated gets its buffer whole, once its start has arrived.
         expected = min(self.length or 0, self._cap)
         try:
             while True:
-                whole = self._size * _FAIR_PART >= expected > self._reservation.size
+                whole = self._size >= _GROWING_BYTES and expected > self._reservation.size
                 needed = max(expected if whole else 0, self._size, self._reservation.size)
                 if not self._reserve(needed):
                     return False
