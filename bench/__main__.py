@@ -27,18 +27,26 @@ PEERS = collect("bench.peers", "PEERS", first=("product", "bastion", "haproxy", 
     default="build/bench",
     help="The folder for results.json, results.md and results.svg.",
 )
-@click.option("--docs", is_flag=True, help="Put the tables and chart in docs/performance.md.")
+@click.option("--main", "main_only", is_flag=True, help="Run only the manual's loads and peers.")
+@click.option("--docs", is_flag=True, help="Publish the run in the manual and bench/results.md.")
 def main(
-    loads: tuple[str, ...], peers: tuple[str, ...], rounds: int, output: Path, docs: bool
+    loads: tuple[str, ...],
+    peers: tuple[str, ...],
+    rounds: int,
+    output: Path,
+    main_only: bool,
+    docs: bool,
 ) -> None:
     """Measure tunnelplane beside its peers on loopback.
 
     By default, every load runs over every peer. --load and --peer choose some, and can be repeated.
     """
-    if docs and (loads or peers):
-        raise click.UsageError("--docs takes a whole run: leave out --load and --peer")
+    if (docs or main_only) and (loads or peers):
+        raise click.UsageError("with --docs or --main, leave out --load and --peer")
+    wanted_peers = page.MAIN_PEERS if main_only else peers or PEERS
+    loads = page.MAIN_LOADS if main_only else loads
     chosen_peers = []
-    for peer in (PEERS[name] for name in PEERS if name in (peers or PEERS)):
+    for peer in (PEERS[name] for name in PEERS if name in wanted_peers):
         if missing := [name for name in peer.programs if not shutil.which(name)]:
             if peers:
                 raise click.UsageError(f"{peer.name} needs {' and '.join(missing)} on PATH")
@@ -66,7 +74,7 @@ def main(
             (output / "results.svg").write_text(chart.svg(summary), encoding="utf-8")
             click.echo(f"\n{text}\nWritten to {output}, after {time.monotonic() - start:.0f} s.")
     if samples and docs:
-        page.update(summary)
+        page.update(summary, whole_run=not main_only)
     if failures:
         raise click.ClickException(f"these did not finish: {', '.join(failures)}")
     if not samples:
