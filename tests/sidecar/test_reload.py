@@ -58,7 +58,7 @@ def test_a_bad_reload_changes_nothing_and_says_why(gateway_stack):
             assert get(node.port)[1]["server"] == "old"
 
 
-def test_a_signal_during_a_reload_is_dropped(gateway_stack, listener):
+def test_a_signal_during_a_reload_leads_to_one_more_afterwards(gateway_stack, listener):
     backends = terminator({"kind": "tcp", "url": listener.url})
     node = start_sidecar(gateway_stack, "busy", terminator=backends, admin={"listen": "0"})
     text = node.config.read_text()
@@ -69,10 +69,11 @@ def test_a_signal_during_a_reload_is_dropped(gateway_stack, listener):
         node.popen.send_signal(signal.SIGHUP)
         node.metrics()  # the sidecar runs on, and has seen the signal by its answer
         node.config.unlink()
+        node.config.write_text(text)
         pipe.write(text)
-    node.wait_for_log("reloaded")
+    node.wait_for_log("reloaded", 2)
     node.stop()
-    assert len(node.records(event="reloaded") + node.records(event="reload refused")) == 1
+    assert len(node.records(event="reloaded") + node.records(event="reload refused")) == 2
 
 
 def test_a_relay_takes_new_rules_without_dropping_its_sandboxes(gateway_stack):
