@@ -87,6 +87,9 @@ static void refuse_on_closed(Link *link, uint32_t id, bool is_headers) {
 static void end_header_block(Link *link, Bytes block, Blob *blob) {
     uint32_t id = link->parser.block_stream_id;
     link->parser.block_stream_id = 0;
+    /* A stream made now would never be ended, and would keep the link's memory. */
+    if (link->ended)
+        return;
     Stream *stream = link_find_stream(link, id);
     if (!was_opened(link, id)) {
         link->last_stream_id = id;
