@@ -10,6 +10,7 @@ from testbed.processes import LOOPBACK, free_port
 from testbed.shell import run_shell
 
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES += sorted(DOCS.parent.glob("bench/*.md"))
 
 
 def test_keys_in_files_query_postgres_through_the_bypass(tmp_path):
