@@ -93,7 +93,10 @@ class Links:
         self._accepting.cancel()
 
     async def _run_link(self, accepted: Accepted) -> None:
-        await ClientLink(self, accepted).run()
+        try:
+            await ClientLink(self, accepted).run()
+        except Exception:
+            log.exception("a link has failed", peer=accepted.address)
 
     def _on_excess(self, excess: Excess, accepted: Accepted) -> None:
         if excess is Excess.UNPROVEN_SECONDS:
@@ -154,29 +157,26 @@ class ClientLink:
     async def run(self) -> None:
         links, accepted, config = self.links, self._accepted, self.links.in_force.config
         front = config.websocket if accepted.kind == _WEBSOCKET else config
-        try:
-            # Sessions outlast the link by the time it takes to pass on what they had sent.
-            async with trio.open_nursery() as self._nursery:
-                try:
-                    with accepted.guard():
-                        async with open_behind(front, accepted) as sock:
-                            self._link = links.pump.server_link(sock, links.tls, self._on_stream)
-                            links.all.add(self)
-                            self._report(await self._link.run())
-                            links.all.discard(self)
-                except FrontError as error:
-                    cause, remedy = error.cause, error.remedy
-                    links.throttle(
-                        log.warning, "link failed", peer=self.peer, cause=cause, remedy=remedy
-                    )
-                except EOFError:
-                    pass
-                finally:
-                    links.all.discard(self)
-        except Exception:
-            log.exception("a link has failed", peer=self.peer)
-        else:
-            # Without this cycle, it is freed at once and not in a pause of the garbage collector.
+        # Sessions outlast the link by the time it takes to pass on what they had sent.
+        async with trio.open_nursery() as self._nursery:
+            try:
+                with accepted.guard():
+                    async with open_behind(front, accepted) as sock:
+                        self._link = links.pump.server_link(sock, links.tls, self._on_stream)
+                        links.all.add(self)
+                        self._report(await self._link.run())
+                        links.all.discard(self)
+            except FrontError as error:
+                cause, remedy = error.cause, error.remedy
+                links.throttle(
+                    log.warning, "link failed", peer=self.peer, cause=cause, remedy=remedy
+                )
+            except EOFError:
+                pass
+            finally:
+                links.all.discard(self)
+        # Without this cycle, it is freed at once and not in a pause of the garbage collector.
+        if hasattr(self, "_link"):  # A front that was refused never got one.
             del self._link
 
     def _on_stream(self, stream: Stream, headers: Headers) -> StreamHandler:
