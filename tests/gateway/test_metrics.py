@@ -12,8 +12,8 @@ async def test_the_manual_lists_exactly_the_metrics_and_labels_that_are_served(
     node, caller, service
 ):
     page = (DOCS / "metrics.md").read_text()
-    # Those need a sidecar, and the cluster's test_prometheus.py has one.
-    page = re.sub(r"## Middleware\n.*?(?=\n## )", "", page, flags=re.DOTALL)
+    # Those need a sidecar: the cluster's test_prometheus.py has one, and so have the relay's tests.
+    page = re.sub(r"## (Middleware|Relay)\n.*?(?=\n## )", "", page, flags=re.DOTALL)
     # These tables list the values of labels, and alerts.
     page = re.sub(r"### Outcomes\n.*?(?=\n## )", "", page, flags=re.DOTALL)
     rows = re.findall(r"^\| `(\w+)` \|([^|]*)\|", page, re.MULTILINE)

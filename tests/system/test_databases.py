@@ -141,8 +141,13 @@ def cache(port):
 
 
 def port_behind(port):
-    with contextlib.suppress(redis_client.ConnectionError), cache(port) as client:
-        return client.info("server")["tcp_port"]
+    """None if the open fails, which the client sees as our error reply or as a reset."""
+    try:
+        with contextlib.suppress(redis_client.ConnectionError), cache(port) as client:
+            return client.info("server")["tcp_port"]
+    except redis_client.ResponseError as error:
+        assert str(error).startswith("tunnelplane: "), error
+    return None
 
 
 def test_redis_follows_replicaof(stack):

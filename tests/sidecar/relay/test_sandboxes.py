@@ -134,6 +134,6 @@ def test_the_manuals_sandbox_runs_as_the_sidecars_command(world):
 
         config = world.stack.directory / "manual.yaml"
         address = world.stack.gateway.address
-        config.write_text(local("yaml", "relay:").replace("gateway.example.com:50051", address))
+        config.write_text(local("yaml", "gateway:").replace("gateway.example.com:50051", address))
         child = (sys.executable, "-c", local("python", "proxy_http"))
         assert run(TUNNELPLANE, "sidecar", "--config", config, "--", *child).stdout == "200\n"
