@@ -152,6 +152,8 @@ async def test_a_crowd_of_silent_links_cannot_keep_a_client_out(clock, node):
     for _ in range(15):
         await node.dial()
     await eventually(lambda: node.metric(DROPPED, reason="too_many") == 5)
+    # A link's fair chance begins when it leaves the queue, so the clock must not jump before.
+    await eventually(lambda: not listener._queue)
     await pass_time(clock, 2)
     await node.connect(SERVICE)
     await early.expect_nothing()
