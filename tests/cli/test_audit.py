@@ -67,6 +67,18 @@ def test_a_tunnel_is_one_row_whenever_its_first_gateway_notices_the_loss(audit, 
     assert (result.exit_code, result.stderr) == (0, "")
 
 
+@pytest.mark.parametrize("by_terminator", [False, True])
+def test_a_failed_resume_does_not_end_a_tunnel_that_goes_on(audit, by_terminator):
+    failed = {"lifelong_id": "x", "outcome": "resume_failed"}
+    attempt = record(1, "resume_failed", "b", **failed)
+    if by_terminator:
+        attempt = record(1, "resumed", "b", lifelong_id="x") + attempt + closed(1, "b", **failed)
+    start, end = record(0, "opened", lifelong_id="x"), closed(500, total=900, lifelong_id="x")
+    names = ("seconds", "bytes_to_caller", "outcome")
+    assert columns(audit(start + attempt + end), *names) == [(500, 900, "normal")]
+    assert columns(audit(start + attempt), "outcome") == [("resume_failed",)]
+
+
 def test_a_late_close_of_an_earlier_path_leaves_a_tunnel_open(audit):
     result = audit(
         record(0, "resumed", lifelong_id="x")

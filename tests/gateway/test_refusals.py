@@ -173,3 +173,11 @@ async def test_a_failure_inside_an_open_ends_that_tunnel_alone(node, caller, ser
         await caller.expect_close(Reason.ERROR, "the gateway has failed")
     await node.assert_holds_nothing()
     await establish(caller, service)
+
+
+async def test_the_denials_of_one_keys_assigned_identities_share_a_row(node):
+    for _ in range(3):
+        caller = await node.connect("")
+        caller.open(target="us::nobody::1")
+        await caller.expect_close(Reason.ERROR, "ACL_DENIED")
+    assert [denial.count for denial in (await node.totals()).denials] == [3]

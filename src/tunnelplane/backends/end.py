@@ -30,8 +30,8 @@ def _lower_limit(configured: int, asked: int) -> int:
     return asked if asked > 0 and not 0 < configured < asked else max(configured, 0)
 
 
-def _asked(request: pb.TunnelOpen) -> tuple[int, str, str]:
-    return request.protocol, request.remote_hint, request.backend_name
+def _asked(request: pb.TunnelOpen) -> tuple[int, str, str, bool]:
+    return request.protocol, request.remote_hint, request.backend_name, request.echo
 
 
 class TerminatorEnd:

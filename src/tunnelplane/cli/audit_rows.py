@@ -126,6 +126,9 @@ class Joiner:
                 return None
             if data.outcome != "resume_failed" or data.lifelong_id not in self._by_id:
                 return None
+            if (named := self._by_id[data.lifelong_id]).live_paths:
+                _note_failed_resume(named.row, record, record.error_message)
+                return None
         tunnel = tunnel or self._find(record)
         tunnel.refused = True
         row = tunnel.row
@@ -146,6 +149,9 @@ class Joiner:
         if tunnel.done:
             return None
         row = tunnel.row
+        if data.outcome == "resume_failed" and tunnel.live_paths:
+            _note_failed_resume(row, record, data.detail)
+            return None
         row.started = min(row.started, data.started or row.started)
         row.backend = "(echo)" if data.echo else data.backend or row.backend
         row.backend_source = data.backend_source or row.backend_source
@@ -180,3 +186,8 @@ class Joiner:
         if row.ended:
             row.seconds = round((row.ended - row.started).total_seconds(), 3)
         return row
+
+
+def _note_failed_resume(row: Row, record: Record, detail: str) -> None:
+    """Another path has not closed. Its gateway may have died, so this stands until it does."""
+    row.ended, row.outcome, row.detail = record.timestamp, "resume_failed", detail

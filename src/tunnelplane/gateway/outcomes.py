@@ -154,9 +154,7 @@ class Reporter:
         if not outcome.counted:
             self._count_open(name := outcome.open_name, outcome.tally)
             if name in REFUSALS:
-                self._note_denial(
-                    outcome.caller.topic, str(permit.target), close.text, close.remedy
-                )
+                self._note_callers_denial(outcome.caller, str(permit.target), close)
         if outcome.stage is Stage.ENDED and outcome.tally:
             outcome.tally.ends[outcome.end_name] += 1
         refused = outcome.stage is Stage.REFUSED_BY_TERMINATOR and action.kind == "tunnel"
@@ -180,7 +178,7 @@ class Reporter:
             self._metrics.unaudited_refusals += 1
         if action.resumes and close.path_lost:
             return  # The caller asks again by itself, so there is nothing to remedy.
-        self._note_denial(caller.topic, action.target, close.text, close.remedy)
+        self._note_callers_denial(caller, action.target, close)
         self._refusal_throttle(
             log.warning,
             f"{action.kind} refused",
@@ -227,12 +225,17 @@ class Reporter:
         allowance.earn(-(len(repr(action)) // KIB))
         return True
 
+    def _note_callers_denial(self, caller: Session, target: str, close: Close) -> None:
+        # An assigned identity is new in each process, so its key is what stays the same.
+        key = caller.principal.key_name if caller.principal.assigned else ""
+        self._note_denial(caller.topic, target, close.text, close.remedy, key)
+
     def _note_denial(
         self, caller: str, target: str, cause: str, remedy: str, host: str = ""
     ) -> None:
         texts = (caller, target[:MAX_DETAIL_CHARS], cause, remedy)
         caller, target, cause, remedy = (clipped(hide_keys(text)) for text in texts)
-        now, key = time.time(), (host or caller, target, cause)
+        now, key = time.time(), (host or caller, target, cause.replace(caller, ""))
         denial = Denial(now, caller, target, cause, remedy, first_unix=now)
         if earlier := self._denials.pop(key, None):
             denial.count, denial.first_unix = earlier.count + 1, earlier.first_unix
