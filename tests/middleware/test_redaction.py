@@ -128,3 +128,15 @@ async def test_more_kinds_and_a_larger_limit_are_options(clock):
         entry("openshell/regex", config=config | {"also": ["pem"]}), body=body
     )
     assert sent.body.endswith(b'word [REDACTED]"}')
+
+
+@pytest.mark.parametrize("before", ["\x1b[K", "\x1b[m", "\x1b[2K", r"\x3d", "%253D"])
+def test_a_key_behind_an_escape_is_masked(before):
+    assert masked(f"key{before}{KEY}") == f"key{before}[REDACTED]"
+
+
+@pytest.mark.parametrize(
+    "text", ["Here's mine: password='%hunter2'", r'''curl -d "{\"password\": \"%hunter2\"}"''']
+)
+def test_a_password_that_starts_with_a_sign_is_masked_among_other_quotes(text):
+    assert masked(text) == text.replace("%hunter2", "[REDACTED]")

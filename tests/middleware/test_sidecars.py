@@ -3,10 +3,12 @@
 import gzip
 import json
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import yaml
 
+import tunnelplane
 from testbed import web
 from testbed.certificates import make_certificate
 from testbed.docs import example
@@ -267,3 +269,23 @@ def test_the_manual_s_api_is_not_told_who_calls_and_idle_entries_are_named(
     node.reload(lambda settings: None)
     warning = node.wait_for_log("middleware covers no backend", 2)
     assert warning["middleware"] == "idle" and "backends: [api]" in warning["remedy"]
+
+
+def test_a_redirect_is_not_followed_past_a_stage_that_is_chosen_by_path(shared_stack, manual):
+    chosen = entry("redact", "openshell/secrets")
+    chosen["endpoints"]["paths"] = ["/chat"]
+    backends = terminator({"url": f"http://{LOOPBACK}:{manual.port}"})
+    start_sidecar(shared_stack, "moved", terminator=backends, network_middlewares=[chosen])
+
+    def redirect():
+        with manual.accept() as backend:
+            backend.recv(65536)
+            backend.sendall(b"HTTP/1.1 307 Moved\r\nLocation: /chat\r\nContent-Length: 0\r\n\r\n")
+
+    options = {"ca": shared_stack.ca, "api_key_file": shared_stack.caller_key}
+    with (
+        ThreadPoolExecutor(1) as thread,
+        tunnelplane.sync.connect(gateway=shared_stack.gateway.address, **options) as client,
+    ):
+        thread.submit(redirect)
+        assert client.request("GET", "moved", "/old", follow_redirects=True).status == 307

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Final, Literal
+from urllib.parse import unquote
 
 from msgspec import field
 from msgspec.structs import force_setattr
@@ -95,7 +96,8 @@ class Endpoints(Section, frozen=True, kw_only=True):
         """However a server may read it, so that no other spelling slips past an entry."""
         if not self.paths:
             return True
-        readings = {*target.readings, *(re.sub(";[^/]*", "", path) for path in target.readings)}
+        readings = {*target.readings, *map(unquote, target.readings)}
+        readings |= {re.sub("//+", "/", re.sub(";[^/]*", "", path)) for path in readings}
         return any(
             path_matches(pattern.lower().rstrip("/"), path.lower().rstrip("/"))
             for pattern in self.paths

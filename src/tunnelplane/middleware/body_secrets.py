@@ -39,6 +39,7 @@ _ASSIGNED: Final = re.compile(
     re.ASCII | re.IGNORECASE | re.DOTALL | re.VERBOSE,
 )
 _AFTER_A_STRING: Final = re.compile(r"[\s),;:}\]+%.]|\\n")
+_CONTRACTION: Final = re.compile(r"(?<=[A-Za-z])'(?:s|t|d|m|re|ve|ll)(?= )")
 _PLACEHOLDER: Final = re.compile(
     r"%(?:\(\w+\))?[sr]|\$?\{[\w.]*\}|\{\{ ?[\w.]+ ?\}\}|\$[A-Z_]+|\*+|\.\.\.|\[REDACTED\]"
 )
@@ -85,6 +86,7 @@ def _assigned(text: str) -> _Spans:
             counted, quotes = line, Counter()
         for quote in "\"'":
             quotes[quote] += text.count(quote, counted, start - 1)
+        quotes["'"] -= len(_CONTRACTION.findall(text, counted, start - 1))
         counted = start - 1
         # Each sign alone can mislead: prose has apostrophes, and a password any character.
         signs = (
@@ -92,7 +94,8 @@ def _assigned(text: str) -> _Spans:
             + bool(_AFTER_A_STRING.match(text, start))
             + (text.find("\n", start, end) >= 0)
         )
-        if signs >= 2:
+        # A name and a value that are both in escaped quotes are JSON inside a string.
+        if signs >= 2 and not (found[1] == '\\"' and found[4]):
             position = start
         else:
             position = found.end()

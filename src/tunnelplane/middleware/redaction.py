@@ -18,12 +18,17 @@ _BEARER: Final = re.compile(
 )
 _DIGITS: Final = re.compile(r"\b\d(?:[ -]?\d){12,18}\b", re.ASCII)
 _DOUBLED: Final = str.maketrans("0123456789", "0246813579")
+# Those of source code, of URLs (once and twice), and of terminals. Each has a fixed length.
+_ESCAPES: Final = (
+    *(r"\\[nrtbfav]", r"\\x[0-9a-fA-F]{2}", r"\\u[0-9a-fA-F]{4}"),
+    *("%[0-9a-fA-F]{2}", "%25[0-9a-fA-F]{2}"),
+    *(r"\[[Km]", r"[\[;]\d[Km]", r"[\[;]\d\dm", r"[\[;]\d\d\dm"),
+)
 
 
 def word_start(literal: str) -> str:
     """A pattern for `literal` at the start of a word, which may follow an escape such as `\\n`."""
-    escapes = (r"\\[nrtbf]", r"\\u[0-9a-fA-F]{4}", "%[0-9a-fA-F]{2}", r"[\[;]\dm", r"[\[;]\d\dm")
-    after_escape = "|".join(f"(?<={escape}{literal})" for escape in escapes)
+    after_escape = "|".join(f"(?<={escape}{literal})" for escape in _ESCAPES)
     # The literal comes first, since `re` finds that fast.
     return f"{literal}(?:(?<![A-Za-z0-9]{literal})|{after_escape})"
 

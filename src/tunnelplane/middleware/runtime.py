@@ -88,6 +88,10 @@ class Middlewares:
         """In a terminator. None if no entry covers the host."""
         return self._begin(Place(name, scheme, *address, dials=True), caller, head, body)
 
+    def selects_requests(self, backend: str, host: str) -> bool:
+        """Whether a request's path or method decides which of a backend's stages it passes."""
+        return self._table.chain_for(host, backend).is_selective
+
     def begin_at_listener(
         self, topic: str, caller: str, head: RequestHead, body: Body
     ) -> ChainRun | None:

@@ -48,14 +48,16 @@ class Chain:
         self.on_response = [stage for stage in reversed(ordered) if stage.slot == "on_response"]
         self.terminal = [stage for stage in ordered if stage.slot == "terminal"]
         self.request_readers = [stage for stage in self.on_request if stage.body != "none"]
-        self._selective = any(s.entry.endpoints.paths or s.entry.endpoints.methods for s in ordered)
+        self.is_selective = any(
+            s.entry.endpoints.paths or s.entry.endpoints.methods for s in ordered
+        )
         self.response_readers = [stage for stage in self.on_response if stage.body != "none"]
         self.followers = [stage for stage in self.on_response if stage.body in FOLLOWING]
         self.response_copiers = [s for s in self.response_readers if s.body not in FOLLOWING]
 
     def for_request(self, head: RequestHead) -> "Chain":
         """Without the stages whose paths or methods leave the request out."""
-        if not self._selective:
+        if not self.is_selective:
             return self
         return Chain(
             stage

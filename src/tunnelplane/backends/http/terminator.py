@@ -120,6 +120,11 @@ class HttpTerminator:
                     )
                 ):
                     raise failure_from_close(close)
+                if request.follow_redirects and self._middlewares.selects_requests(
+                    origin.backend.name, origin.address[0]
+                ):
+                    # A redirect may lead to a path whose stages this request has not passed.
+                    request.follow_redirects = False
                 chain_run = self._middlewares.begin_at_backend(
                     origin.backend.name, origin.scheme, origin.address, caller, head, body
                 )
